@@ -1,0 +1,161 @@
+//! `dfs up`.
+
+use super::{down, mount, status};
+use crate::local::{Children, Folder, Plan, Shape};
+use crate::output::{quoted, say};
+use crate::{cluster, process};
+use anyhow::bail;
+use dfs_common::stripe::Code;
+use dfs_common::trust::Role;
+use dfs_common::wire::meta::MetaRequest;
+use dfs_common::wire::status::Status;
+use dfs_fs_mount::mount_point;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+const READY_LIMIT: Duration = Duration::from_secs(120);
+const READY_POLL: Duration = Duration::from_millis(40);
+const REAP_INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+#[command(after_help = "Run again, it starts the servers that are not running, and keeps the sizes that it was given.")]
+pub struct Args {
+    /// Where the cluster keeps its data [default: ~/.local/share/dfs/local]
+    dir: Option<PathBuf>,
+    /// Where to mount it [default: DIR/mnt, or ~/dfs without a DIR]
+    #[arg(long, value_name = "PATH", conflicts_with = "no_mount")]
+    mount: Option<PathBuf>,
+    /// Start only the servers
+    #[arg(long)]
+    no_mount: bool,
+    /// Return when it is ready, and leave it running
+    #[arg(long)]
+    detach: bool,
+    /// Metadata servers [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=9))]
+    metas: Option<u8>,
+    /// Block servers [default: 6]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=128))]
+    blocks: Option<u8>,
+    /// The erasure code: data shards + parity shards [default: 4+2]
+    #[arg(long, value_name = "K+M")]
+    ec: Option<Code>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let folder = Folder::at(args.dir.as_deref())?;
+    let shape = Shape { metas: args.metas.map(Into::into), blocks: args.blocks.map(Into::into), code: args.ec };
+    shape.check(folder.load()?.as_ref())?;
+    let folder = folder.create()?;
+    process::single_thread()?.block_on(async {
+        let mut stop = std::pin::pin!(process::stop_signal()?);
+        let mut children = Children::new(&folder);
+        let mounted = tokio::select! {
+            started = start(&args, &folder, shape, &mut children) => started,
+            () = &mut stop => Err(anyhow::anyhow!("interrupted")),
+        };
+        let mounted = mounted.inspect_err(|_| children.stop())?;
+        say(welcome(&args, &folder, mounted.as_deref()))?;
+        if args.detach {
+            return Ok(());
+        }
+        while tokio::time::timeout(REAP_INTERVAL, &mut stop).await.is_err() {
+            children.reap();
+            if !folder.load()?.is_some_and(|plan| plan.servers.iter().any(|server| folder.is_running(&server.name))) {
+                return Ok(say("Every server has stopped.")?);
+            }
+        }
+        down::stop(&folder, true)?;
+        children.reap();
+        Ok(say(format!("\nStopped. The data stays in {}.", quoted(folder.path())))?)
+    })
+}
+
+/// Returns where the cluster is mounted.
+async fn start(
+    args: &Args,
+    folder: &Folder,
+    shape: Shape,
+    children: &mut Children<'_>,
+) -> anyhow::Result<Option<PathBuf>> {
+    let _turn = folder.lock()?;
+    let mut plan = Plan::revise(folder, shape)?;
+    let wanted = (!args.no_mount).then(|| args.mount.clone().or(plan.mount.clone()).unwrap_or(folder.default_mount()));
+    let mount_point = wanted.map(|path| prepare_mount(folder, &plan, &path)).transpose()?;
+    plan.mount = mount_point.clone().map(|(path, _)| path).or(plan.mount);
+    folder.save(&plan)?;
+
+    let leader = cluster::link(&plan.client_config())?;
+    let began = Instant::now();
+    let became_ready = async {
+        loop {
+            let asked_after = began.elapsed();
+            match status::fetch(&leader).await {
+                Ok(status) if is_ready(&plan, &status, asked_after) => return Ok(()),
+                Err(error) if began.elapsed() > READY_LIMIT => return Err(error),
+                Ok(status) if began.elapsed() > READY_LIMIT => {
+                    bail!(
+                        "the cluster is not ready: {} The logs are in {}",
+                        status.notes.join(" "),
+                        folder.logs().display()
+                    )
+                }
+                _ => tokio::time::sleep(READY_POLL).await,
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        failed = children.keep_starting(&plan) => return Err(failed),
+        ready = became_ready => ready?,
+    }
+    if let Some(code) = shape.code.filter(|_| plan.created) {
+        cluster::call(&leader, MetaRequest::Set { key: "ec".into(), value: code.to_string() }).await?;
+    }
+    plan.created = true;
+    folder.save(&plan)?;
+    if let Some((path, false)) = &mount_point {
+        let log = Some(folder.logs().join("mount.log"));
+        mount::run(mount::Args { config: folder.client_config(), path: path.clone(), log, ..Default::default() })?;
+    }
+    Ok(mount_point.map(|(path, _)| path))
+}
+
+/// Returns the canonical path, and whether this cluster is mounted there already.
+fn prepare_mount(folder: &Folder, plan: &Plan, path: &Path) -> anyhow::Result<(PathBuf, bool)> {
+    // If this fails for any reason but the directory's existence, `prepare` explains.
+    let _ = std::fs::create_dir(path);
+    let canonical = mount_point::canonical(path).ok();
+    match folder
+        .mounts(plan)?
+        .into_iter()
+        .find(|entry| Some(&entry.path) == canonical.as_ref() && !mount_point::is_dead(entry))
+    {
+        Some(entry) => Ok((entry.path, true)),
+        None => Ok((mount_point::prepare(path)?, false)),
+    }
+}
+
+/// Block servers count only if heard since this command began: one that was just killed still shows as up.
+fn is_ready(plan: &Plan, status: &Status, since_start: Duration) -> bool {
+    plan.servers.iter().all(|server| match server.role() {
+        Role::Meta => status.metas.iter().any(|meta| meta.id == server.id && meta.up && meta.voter),
+        _ => status.blocks.iter().any(|block| {
+            block.id == server.id && block.silent_ms.is_some_and(|ms| u128::from(ms) < since_start.as_millis())
+        }),
+    })
+}
+
+fn welcome(args: &Args, folder: &Folder, mounted: Option<&Path>) -> String {
+    let config = quoted(&folder.client_config());
+    let suggestions = match mounted.map(quoted) {
+        Some(path) => format!(
+            "dfs is mounted on {path}. Try:\n  cp /bin/bash {path}/\n  dfs info {path}/bash\n  dfs status {path}"
+        ),
+        None => format!("dfs is running. Try:\n  dfs mount {config} MOUNT_POINT\n  dfs status --config {config}"),
+    };
+    let dir = args.dir.as_ref().map(|_| format!(" {}", quoted(folder.path()))).unwrap_or_default();
+    let ending =
+        if args.detach { format!("To stop it: dfs down{dir}") } else { "Ctrl-C stops it; the data stays.".into() };
+    format!("{suggestions}\n{ending}")
+}

@@ -1,0 +1,233 @@
+//! Reading a file: a plan is made under the lease, and then carried out without it, since stripes never change.
+
+use crate::Client;
+use crate::cache::Cached;
+use crate::error::{Error, Result};
+use crate::handles::Handle;
+use crate::state::{State, Stop};
+use crate::stripes::{Access, ReadFailure, Span};
+use bytes::Bytes;
+use dfs_common::MIB;
+use dfs_common::ids::InodeId;
+use dfs_common::namespace::{Extent, Source};
+use dfs_common::stripe::placement::BlockServer;
+use dfs_common::stripe::{Checksum, Layout};
+use dfs_common::wire::session::{Hold, Part, Want};
+use std::ops::Range;
+use std::time::Duration;
+
+const MAX_READ_BYTES: usize = 4 * MIB;
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// The kernel repeats a failed read page by page; those do not each wait out the timeout again.
+const RECENT_FAILURE: Duration = Duration::from_secs(1);
+
+enum Segment {
+    Zeros(usize),
+    Bytes(Bytes),
+    Inline { whole: Bytes, checksum: Checksum, part: Range<usize> },
+    Stored(Span),
+}
+
+struct ReadPlan {
+    inode: InodeId,
+    segments: Vec<Segment>,
+    access: Access,
+    ahead: Vec<Span>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+/// An extent, and where its stripe is, if it has one.
+pub struct StripeInfo {
+    pub extent: Extent,
+    pub layout: Option<Layout>,
+    /// For each shard; `None` for a server that has been replaced.
+    pub servers: Vec<Option<BlockServer>>,
+}
+
+impl State {
+    fn plan_read(&mut self, handle: Handle, offset: u64, len: usize) -> std::result::Result<ReadPlan, Stop> {
+        let inode = self.handles.get(handle)?.inode;
+        let asked = offset..offset.saturating_add(len.min(MAX_READ_BYTES) as u64);
+        let cached = self.cache.mapped(inode, Hold::Shared, asked.clone())?;
+        let run = self.dirty.get(inode);
+        let size = run.map_or(0, |run| run.end()).max(cached.inode.size);
+        let range = asked.start.min(size)..asked.end.min(size);
+
+        let mut segments = Vec::new();
+        match run.filter(|run| run.offset < range.end && range.start < run.end()) {
+            None => self.plan_range(cached, range.clone(), &mut segments)?,
+            Some(run) => {
+                let (from, until) = (run.offset.max(range.start), run.end().min(range.end));
+                self.plan_range(cached, range.start..from, &mut segments)?;
+                let buffered = &run.bytes[(from - run.offset) as usize..(until - run.offset) as usize];
+                segments.push(Segment::Bytes(Bytes::copy_from_slice(buffered)));
+                self.plan_range(cached, until..range.end, &mut segments)?;
+            }
+        }
+
+        let (access, window) = self.handles.get(handle)?.pattern.note(range);
+        let (mut later, window) = (Vec::new(), window.start..window.end.min(size));
+        let mapped_until = cached.known_until(window.start).min(window.end);
+        if !window.is_empty() {
+            self.plan_range(cached, window.start..mapped_until, &mut later)?;
+            self.handles.get(handle)?.pattern.started(mapped_until);
+        }
+        if mapped_until < window.end && self.handles.get(handle)?.pattern.should_map(mapped_until) {
+            let want = Want { inode, hold: Hold::Shared, part: Part::Extents(mapped_until..window.end) };
+            self.fetch(&want, std::slice::from_ref(&want));
+        }
+        if let Some(node) = self.cache.node(inode) {
+            (node.used_at, node.kernel.pages_fresh, node.kernel.has_pages) = (self.now, true, true);
+        }
+        let stored = |segment| if let Segment::Stored(span) = segment { Some(span) } else { None };
+        Ok(ReadPlan { inode, segments, access, ahead: later.into_iter().filter_map(stored).collect() })
+    }
+
+    fn plan_range(&self, cached: &Cached, range: Range<u64>, segments: &mut Vec<Segment>) -> Result<()> {
+        let mut at = range.start;
+        for extent in cached.extents(range.clone()) {
+            let (from, until) = (extent.offset.max(at), extent.end().min(range.end));
+            if from > at {
+                segments.push(Segment::Zeros((from - at) as usize));
+            }
+            let part = (from - extent.offset) as u32..(until - extent.offset) as u32;
+            match &extent.source {
+                Source::Inline { bytes, checksum } => {
+                    let part = part.start as usize..part.end as usize;
+                    segments.push(Segment::Inline { whole: bytes.clone(), checksum: *checksum, part });
+                }
+                Source::Stripe { stripe, start, .. } => {
+                    let part = start + part.start..start + part.end;
+                    if let Some(bytes) = self.log.uploading(*stripe) {
+                        segments.push(Segment::Bytes(bytes.slice(part.start as usize..part.end as usize)));
+                    } else {
+                        let layout =
+                            cached.layout(*stripe).filter(|layout| part.end <= layout.len && layout.is_well_formed());
+                        let layout =
+                            layout.ok_or_else(|| Error::Unreadable(format!("stripe {stripe}: it has no record")))?;
+                        let spans =
+                            layout.locate(part).map(|(index, range)| Span { layout: layout.clone(), index, range });
+                        segments.extend(spans.map(Segment::Stored));
+                    }
+                }
+            }
+            at = until;
+        }
+        if at < range.end {
+            segments.push(Segment::Zeros((range.end - at) as usize));
+        }
+        Ok(())
+    }
+}
+
+impl Client {
+    /// Returns less than `len` only at the end of the file, or past 4 MiB.
+    pub async fn read(&self, handle: Handle, offset: u64, len: usize) -> Result<Bytes> {
+        let mut deadline = self.core.deadline();
+        let mut refetched = false;
+        loop {
+            let plan = self.core.run(|state| state.plan_read(handle, offset, len)).await?;
+            let failure = match self.gather(&plan).await {
+                Ok(bytes) => return Ok(bytes),
+                Err(failure) => failure,
+            };
+            // The stripe may have moved, or been replaced and erased, since its extent was cached.
+            let first = !std::mem::replace(&mut refetched, true);
+            let hopeless = {
+                let mut state = self.core.state.lock();
+                if first {
+                    state.trim(plan.inode);
+                }
+                failure == ReadFailure::Damaged || self.now() < state.handles.get(handle)?.failed_at + RECENT_FAILURE
+            };
+            if !first && (hopeless || deadline.bound(tokio::time::sleep(RETRY_PAUSE)).await.is_err()) {
+                self.core.state.lock().handles.get(handle)?.failed_at = self.now();
+                let cause =
+                    if failure == ReadFailure::Damaged { "it is damaged" } else { "too few of its servers answer" };
+                return Err(Error::Unreadable(format!("inode {} at offset {offset}: {cause}", plan.inode)));
+            }
+        }
+    }
+
+    async fn gather(&self, plan: &ReadPlan) -> std::result::Result<Bytes, ReadFailure> {
+        let stripes = &self.core.stripes;
+        let read = async |segment: &Segment| match segment {
+            Segment::Zeros(len) => Ok(vec![0; *len].into()),
+            Segment::Bytes(bytes) => Ok(bytes.clone()),
+            Segment::Inline { whole, checksum, part } if Checksum::of_inline(whole) == *checksum => {
+                Ok(whole.slice(part.clone()))
+            }
+            Segment::Inline { .. } => Err(ReadFailure::Damaged),
+            Segment::Stored(span) => stripes.read(span, plan.access).await,
+        };
+        plan.ahead.iter().for_each(|span| stripes.read_ahead(span));
+        match &plan.segments[..] {
+            [one] => read(one).await,
+            many => {
+                let reads: Vec<_> = many.iter().map(|segment| read(segment)).collect();
+                Ok(futures::future::try_join_all(reads).await?.concat().into())
+            }
+        }
+    }
+
+    /// The first offset from here on that is in data, or in a hole. The end of the file counts as a hole.
+    pub async fn seek(&self, handle: Handle, offset: u64, seek: Seek) -> Result<u64> {
+        let mut at = offset;
+        self.core
+            .run(|state| {
+                let inode = state.handles.get(handle)?.inode;
+                state.seal(inode);
+                loop {
+                    let cached = state.cache.mapped(inode, Hold::Shared, at..at.saturating_add(1))?;
+                    let (size, until) = (cached.inode.size, cached.known_until(at));
+                    if at >= size {
+                        return if seek == Seek::Hole && offset < size { Ok(size) } else { Err(Error::PastEnd.into()) };
+                    }
+                    for extent in cached.extents(at..until) {
+                        match seek {
+                            Seek::Data => return Ok(extent.offset.max(at)),
+                            Seek::Hole if extent.offset > at => return Ok(at),
+                            Seek::Hole => at = extent.end(),
+                        }
+                    }
+                    if seek == Seek::Hole && at < until {
+                        return Ok(at);
+                    }
+                    at = until;
+                }
+            })
+            .await
+    }
+
+    /// Some of the extents that end after `offset`, in order; none only when there are no more.
+    pub async fn extents(&self, inode: InodeId, mut offset: u64) -> Result<Vec<StripeInfo>> {
+        self.core
+            .run(|state| {
+                state.seal(inode);
+                loop {
+                    let cached = state.cache.mapped(inode, Hold::Shared, offset..offset.saturating_add(1))?;
+                    let until = cached.known_until(offset);
+                    let describe = |extent: &Extent| {
+                        let layout = extent
+                            .stripe()
+                            .and_then(|stripe| cached.layout(stripe))
+                            .map(|layout| Layout::clone(layout));
+                        let servers =
+                            layout.iter().flat_map(|layout| &layout.servers).map(|&id| self.core.stripes.server(id));
+                        StripeInfo { extent: extent.clone(), servers: servers.collect(), layout }
+                    };
+                    let found: Vec<_> = cached.extents(offset..until).take(1024).map(describe).collect();
+                    if !found.is_empty() || until >= cached.inode.size {
+                        return Ok(found);
+                    }
+                    offset = until;
+                }
+            })
+            .await
+    }
+}

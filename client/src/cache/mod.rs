@@ -1,0 +1,210 @@
+//! The inodes that this client holds. Cached contents are used only under a lease, and go before it does.
+
+mod contents;
+mod eviction;
+mod planning;
+mod prefetch;
+
+pub use contents::Cached;
+
+use crate::kernel::Stale;
+use crate::state::Stop;
+use dfs_common::clock::Moment;
+use dfs_common::ids::InodeId;
+use dfs_common::namespace::{Entry, Name, Xattrs};
+use dfs_common::stripe::Layout;
+use dfs_common::wire::session::{Grant, Hold, Part, Want};
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+#[derive(Default)]
+pub struct Node {
+    /// What the leader has on record.
+    pub held: Hold,
+    /// A recall to this hold is under way. Until it ends, the node can be read but not changed.
+    pub recalled_to: Option<Hold>,
+    /// Present exactly under a lease, except at the end of a recall.
+    cached: Option<Box<Cached>>,
+    pub opens: u32,
+    pub used_at: Moment,
+    /// The directory and the position at which a listing showed it.
+    pub listed_at: Option<(InodeId, u64)>,
+    /// How many of a directory's children have had to be upgraded for removal.
+    upgrades: u32,
+    /// This client removed its last name, so the kernel will say when it is done with it.
+    unlinked_here: bool,
+    pub kernel: KernelView,
+}
+
+/// What the kernel above may have of a node.
+#[derive(Default)]
+pub struct KernelView {
+    /// Too low if the node was evicted since the kernel first saw it, so only a hint.
+    pub lookups: u64,
+    pub attributes_until: Moment,
+    pub introduced_until: Moment,
+    /// Of a directory: until when the kernel may have its names, and until when it is given no more.
+    pub names_until: Moment,
+    pub contended_until: Moment,
+    /// Its pages have been dropped since it last went without a lease.
+    pub pages_fresh: bool,
+    /// Something has been read, or written other than directly.
+    pub has_pages: bool,
+}
+
+impl Node {
+    pub fn cached(&self) -> Option<&Cached> {
+        self.cached.as_deref()
+    }
+
+    /// Whether what is read now stays true for longer than this call.
+    pub fn is_staying(&self) -> bool {
+        self.recalled_to.is_none_or(|keep| keep >= Hold::Shared)
+    }
+}
+
+pub struct Cache {
+    nodes: HashMap<InodeId, Node>,
+    content_bytes: usize,
+    budget_bytes: usize,
+    pins: HashMap<InodeId, u32>,
+    /// Nodes that may be held only to keep an inode alive.
+    lingering: HashSet<InodeId>,
+    next_eviction: Moment,
+    /// For the kernel to hear of.
+    pub evicted: Vec<InodeId>,
+    pub has_kernel: bool,
+    /// A recall has lately had to wait for the kernel's names, so it gets none from any directory until then.
+    pub contended_until: Moment,
+}
+
+fn miss(inode: InodeId, hold: Hold, part: Part) -> Stop {
+    Stop::Miss(Want { inode, hold, part })
+}
+
+impl Cache {
+    pub fn new(budget_bytes: usize) -> Self {
+        Self {
+            nodes: HashMap::new(),
+            content_bytes: 0,
+            budget_bytes,
+            pins: HashMap::new(),
+            lingering: HashSet::new(),
+            next_eviction: Moment::default(),
+            evicted: Vec::new(),
+            has_kernel: false,
+            contended_until: Moment::default(),
+        }
+    }
+
+    pub fn node(&mut self, id: InodeId) -> Option<&mut Node> {
+        self.nodes.get_mut(&id)
+    }
+
+    pub fn holds(&self) -> Vec<(InodeId, Hold)> {
+        self.nodes.iter().map(|(&id, node)| (id, node.held)).collect()
+    }
+
+    pub fn is_recalling(&self, id: InodeId) -> bool {
+        self.nodes.get(&id).is_some_and(|node| node.recalled_to.is_some())
+    }
+
+    pub fn under(&self, id: InodeId, hold: Hold) -> Option<&Cached> {
+        let usable = |node: &&Node| node.held >= hold && (hold < Hold::Exclusive || node.recalled_to.is_none());
+        self.nodes.get(&id).filter(usable)?.cached()
+    }
+
+    pub fn leased(&self, id: InodeId, hold: Hold) -> Result<&Cached, Stop> {
+        self.under(id, hold).ok_or_else(|| miss(id, hold, Part::Attributes))
+    }
+
+    /// What a name refers to, with at least these holds on the directory and on that inode.
+    pub fn child(&self, dir: InodeId, hold: Hold, name: &Name, child: Hold) -> Result<Option<Entry>, Stop> {
+        let missed = || miss(dir, hold, Part::Entry { name: name.clone(), child });
+        let cached = self.under(dir, hold).ok_or_else(missed)?;
+        cached.inode.require_directory()?;
+        match cached.entry(name).ok_or_else(missed)? {
+            Some(entry) if child > Hold::Nothing && self.under(entry.inode, child).is_none() => {
+                // While this client is ahead of the server, the server may not know the name; it knows the number.
+                Err(if self.is_recalling(entry.inode) {
+                    Stop::Wait
+                } else {
+                    miss(entry.inode, child, Part::Attributes)
+                })
+            }
+            entry => Ok(entry),
+        }
+    }
+
+    /// The file, with its extents cached over the range.
+    pub fn mapped(&self, id: InodeId, hold: Hold, range: Range<u64>) -> Result<&Cached, Stop> {
+        let cached = self.under(id, hold).ok_or_else(|| miss(id, hold, Part::Extents(range.clone())))?;
+        cached.inode.require_file()?;
+        cached.gap(range.clone()).map_or(Ok(cached), |gap| Err(miss(id, hold, Part::Extents(gap.start..range.end))))
+    }
+
+    pub fn xattrs(&self, id: InodeId, hold: Hold) -> Result<&Xattrs, Stop> {
+        self.under(id, hold).and_then(Cached::xattrs).ok_or_else(|| miss(id, hold, Part::Xattrs))
+    }
+
+    /// The one way in which contents change, so that their memory is counted.
+    fn edit(&mut self, id: InodeId, edit: impl FnOnce(&mut Option<Box<Cached>>)) {
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        self.content_bytes -= node.cached().map_or(0, |cached| cached.bytes);
+        edit(&mut node.cached);
+        self.content_bytes += node.cached().map_or(0, |cached| cached.bytes);
+        if node.cached().is_none_or(|cached| cached.inode.links == 0) {
+            self.lingering.insert(id);
+        }
+    }
+
+    fn edit_cached(&mut self, id: InodeId, edit: impl FnOnce(&mut Cached)) {
+        self.edit(id, |cached| cached.as_deref_mut().into_iter().next().map_or((), edit));
+    }
+
+    /// A record already cached stays: under an unbroken lease, it is the same or newer.
+    pub fn install(&mut self, Grant { inode: id, hold, record, contents }: Grant, now: Moment) {
+        let node = self.nodes.entry(id).or_default();
+        if node.recalled_to.is_none() {
+            (node.held, node.used_at) = (node.held.max(hold), now);
+            self.edit(id, |cached| cached.get_or_insert_with(|| Box::new(Cached::new(record))).fill(contents));
+        }
+    }
+
+    pub fn add_layout(&mut self, id: InodeId, layout: Arc<Layout>) {
+        self.edit_cached(id, |cached| cached.put_layout(layout));
+    }
+
+    /// Drops the contents at once, ahead of the lease.
+    pub fn distrust(&mut self, id: InodeId) {
+        self.edit(id, |cached| *cached = None);
+    }
+
+    /// As [`Self::distrust`]; returns what the kernel must drop.
+    pub fn surrender(&mut self, id: InodeId) -> Option<Stale> {
+        self.distrust(id);
+        let node = self.nodes.get_mut(&id)?;
+        node.kernel.pages_fresh = false;
+        let introduced_until = if node.kernel.lookups > 0 { node.kernel.introduced_until } else { Moment::default() };
+        // A node that the kernel has never been told of needs no word.
+        (node.kernel.attributes_until > Moment::default() || node.opens > 0 || node.kernel.lookups > 0)
+            .then_some(Stale { inode: id, pages: node.opens > 0, introduced_until })
+    }
+
+    /// For a new session, which holds no leases.
+    pub fn surrender_all(&mut self) -> Vec<Stale> {
+        self.nodes.values_mut().for_each(|node| (node.held, node.recalled_to) = (Hold::Reference, None));
+        self.nodes.keys().copied().collect::<Vec<_>>().into_iter().filter_map(|id| self.surrender(id)).collect()
+    }
+
+    pub fn pin(&mut self, id: InodeId) {
+        *self.pins.entry(id).or_default() += 1;
+    }
+
+    pub fn unpin(&mut self, id: InodeId) {
+        if let Some(count) = self.pins.remove(&id).filter(|&count| count > 1) {
+            self.pins.insert(id, count - 1);
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The background work that empties the log: storing stripes, sending batches, and the timer.
+
+use crate::core::{Core, Deadline};
+use crate::error::{Error, Result};
+use crate::op_log::Seq;
+use crate::state::{State, Upload};
+use dfs_common::ids::InodeId;
+use dfs_common::wire::meta::{Batch, MetaError, MetaReply, MetaRequest};
+use dfs_common::wire::session::Hold;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+const TICK: Duration = Duration::from_millis(400);
+/// Where order does not force it sooner, a slow writer gets this long to fill a stripe.
+const RUN_AGE: Duration = Duration::from_secs(2);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+impl Core {
+    /// Sends one batch at a time; whatever is logged meanwhile shares the next.
+    pub async fn send_log(self: Arc<Self>) {
+        let sendable = self.state.lock().log.sendable.clone();
+        loop {
+            let next = self.state.lock().next_batch();
+            let Some((seqs, batch)) = next else {
+                sendable.notified().await;
+                continue;
+            };
+            let session = batch.session;
+            let reply = self.leader.call(&MetaRequest::Commit(batch)).await;
+            let mut state = self.state.lock();
+            match reply {
+                _ if state.session.id != Some(session) => {}
+                Ok(_) => {
+                    state.session.batches_sent += 1;
+                    seqs.into_iter().for_each(|seq| drop(state.log.remove(seq)));
+                }
+                Err(error) => state.lose_session(&error),
+            }
+            drop(state);
+            self.progress.notify_waiters();
+        }
+    }
+
+    pub async fn send_stripes(self: Arc<Self>, mut uploads: mpsc::UnboundedReceiver<Upload>) {
+        let mut running = JoinSet::new();
+        while let Some(upload) = uploads.recv().await {
+            while running.try_join_next().is_some() {}
+            running.spawn(self.clone().upload(upload));
+        }
+    }
+
+    async fn upload(self: Arc<Self>, Upload { seq, inode, stripe, bytes }: Upload) {
+        let began = Instant::now();
+        let mut writer = self.stripes.writer(stripe, bytes);
+        loop {
+            let stored = writer.attempt().await;
+            {
+                let mut state = self.state.lock();
+                let overdue = self.options.timeout.is_some_and(|limit| began.elapsed() >= limit);
+                match stored {
+                    _ if !state.log.is_pending(seq) => break,
+                    Ok(layout) => {
+                        state.log.stored(seq, &layout);
+                        state.cache.add_layout(inode, Arc::new(layout));
+                        break;
+                    }
+                    Err(error) if overdue && state.log.is_urged(seq) => {
+                        tracing::error!("giving up on stripe {stripe} of inode {inode}: {error}");
+                        self.abandon(&mut state, seq, &error);
+                        break;
+                    }
+                    Err(_) => {}
+                }
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+        self.progress.notify_waiters();
+    }
+
+    /// The cache shows changes that the servers will never have, so the inodes concerned are dropped from it.
+    fn abandon(self: &Arc<Self>, state: &mut State, seq: Seq, error: &Error) {
+        let mut inodes = state.log.abandon(seq);
+        if state.log.is_ordered() {
+            inodes.extend(state.dirty.inodes());
+        }
+        state.discard_changes(&inodes, error);
+        for inode in inodes {
+            self.recall(state, inode, Hold::Reference);
+            state.cache.distrust(inode);
+        }
+    }
+
+    /// Sends what nobody waits for, lets go of what is no longer needed, and keeps inode numbers in stock.
+    pub async fn keep_up(self: Arc<Self>) {
+        let tick = async {
+            loop {
+                sleep(TICK).await;
+                let mut state = self.state.lock();
+                let now = self.clock.now();
+                state.now = now;
+                state.seal_where(|run| now.since(run.began) >= RUN_AGE);
+                state.cut();
+                state.release_unneeded();
+                state.shrink_cache();
+                let evicted = std::mem::take(&mut state.cache.evicted);
+                drop(state);
+                self.kernel.get().filter(|_| !evicted.is_empty()).inspect(|kernel| kernel.evicted(evicted));
+            }
+        };
+        tokio::join!(tick, self.stock_inodes());
+    }
+
+    async fn stock_inodes(&self) {
+        let running_low = self.state.lock().session.inodes_low.clone();
+        loop {
+            running_low.notified().await;
+            let Some((session, count)) = self.state.lock().session.inodes_to_ask_for() else { continue };
+            let reply = self.leader.call(&MetaRequest::GrantInodes { session, count }).await;
+            let mut state = self.state.lock();
+            match reply {
+                _ if state.session.id != Some(session) => {}
+                Ok(MetaReply::Inodes(inodes)) => state.session.add_inodes(inodes),
+                other => state.lose_session(&other.err().unwrap_or(MetaError::Refused("an unexpected reply".into()))),
+            }
+            self.progress.notify_waiters();
+        }
+    }
+
+    /// Waits until the entry is durable.
+    pub async fn committed(&self, seq: Seq) -> Result<()> {
+        let settled = |state: &mut State| (!state.log.is_pending(seq)).then(|| state.log.was_lost(seq));
+        if self.until(self.deadline(), settled).await? { Err(Error::Undelivered) } else { Ok(()) }
+    }
+
+    /// Waits until everything accepted so far is durable, and reports any loss that no call has yet reported.
+    pub async fn drain(&self, limit: Option<Duration>) -> Result<()> {
+        let last = {
+            let mut state = self.state.lock();
+            state.seal_where(|_| true);
+            state.cut_durably();
+            state.log.last()
+        };
+        let drained =
+            |state: &mut State| (!state.log.has_pending_up_to(last)).then(|| state.handles.take_all_unreported());
+        self.until(Deadline::after(limit), drained).await?
+    }
+}
+
+impl State {
+    /// Only while attached: the leader learns of new inodes from the batch, and attaching replaces what it knows.
+    fn next_batch(&self) -> Option<(Vec<Seq>, Batch)> {
+        let session = self.session.id.filter(|_| self.session.attached)?;
+        let seqs = Some(self.log.next_batch()).filter(|seqs| !seqs.is_empty())?;
+        let (stripes, changes) = self.log.contents(&seqs);
+        Some((seqs, Batch { session, number: self.session.batches_sent + 1, stripes, changes }))
+    }
+
+    pub fn discard_changes(&mut self, inodes: &BTreeSet<InodeId>, error: &Error) {
+        if !inodes.is_empty() {
+            tracing::error!("changes to {} files and directories were not delivered", inodes.len());
+        }
+        inodes.iter().for_each(|&inode| self.dirty.discard(inode));
+        self.handles.report_loss(inodes, error);
+    }
+}

@@ -1,0 +1,116 @@
+//! Written bytes that are still gathering into an extent: one contiguous run for each file.
+//!
+//! A file with a run is leased exclusively, and its extents under the run are cached. So sealing a run, which turns
+//! it into a logged write, never has to wait.
+
+use crate::state::{State, Upload};
+use bytes::Bytes;
+use dfs_common::clock::{Moment, Timestamp};
+use dfs_common::ids::InodeId;
+use dfs_common::namespace::{Change, Extent, MAX_INLINE_BYTES, Op};
+use dfs_common::{KIB, MIB};
+use std::collections::BTreeMap;
+
+/// With the inline limit, this bounds what one cut adds to a batch.
+const MAX_RUNS: usize = 128;
+const MAX_BYTES: usize = 48 * MIB;
+/// A run this long is probably a stream, and gets a whole stripe's room at once.
+const STREAM_BYTES: usize = 256 * KIB;
+/// So small an extent stays inline even when the inline backlog is full: a stripe would take more metadata.
+const TINY_BYTES: usize = KIB;
+
+pub struct Run {
+    pub offset: u64,
+    pub bytes: Vec<u8>,
+    pub modified: Timestamp,
+    pub began: Moment,
+}
+
+impl Run {
+    pub fn end(&self) -> u64 {
+        self.offset + self.bytes.len() as u64
+    }
+}
+
+#[derive(Default)]
+pub struct DirtyRuns(BTreeMap<InodeId, Run>);
+
+impl DirtyRuns {
+    pub fn get(&self, inode: InodeId) -> Option<&Run> {
+        self.0.get(&inode)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.values().map(|run| run.bytes.len() as u64).sum()
+    }
+
+    fn memory(&self) -> usize {
+        self.0.values().map(|run| run.bytes.capacity()).sum()
+    }
+
+    pub fn inodes(&self) -> impl Iterator<Item = InodeId> {
+        self.0.keys().copied()
+    }
+
+    pub fn discard(&mut self, inode: InodeId) {
+        self.0.remove(&inode);
+    }
+}
+
+impl State {
+    /// The caller holds the lease, and has the extents of the range cached.
+    pub fn buffer(&mut self, inode: InodeId, mut offset: u64, mut data: &[u8]) {
+        let (stripe_bytes, modified) = (self.session.map.code.full_stripe_bytes(), self.clock.wall());
+        while !data.is_empty() {
+            let continues = |run: &Run| (run.offset..=run.end()).contains(&offset) && run.bytes.len() < stripe_bytes;
+            if !self.dirty.get(inode).is_some_and(continues) {
+                self.seal(inode);
+            }
+            let roomy = self.dirty.memory() < MAX_BYTES / 2;
+            let run = self.dirty.0.entry(inode).or_insert(Run { offset, bytes: Vec::new(), modified, began: self.now });
+            let at = (offset - run.offset) as usize;
+            let (now, later) = data.split_at(data.len().min(stripe_bytes - at));
+            let (over, after) = now.split_at(now.len().min(run.bytes.len() - at));
+            if roomy && at + now.len() >= STREAM_BYTES {
+                run.bytes.reserve_exact(stripe_bytes - run.bytes.len());
+            }
+            run.bytes[at..][..over.len()].copy_from_slice(over);
+            run.bytes.extend_from_slice(after);
+            run.modified = modified;
+            if run.bytes.len() >= stripe_bytes {
+                self.seal(inode);
+            }
+            (offset, data) = (offset + now.len() as u64, later);
+        }
+        while self.dirty.0.len() > MAX_RUNS || self.dirty.memory() > MAX_BYTES {
+            let longest = self.dirty.0.iter().max_by_key(|(_, run)| run.bytes.len()).map_or(inode, |(&inode, _)| inode);
+            self.seal(longest);
+        }
+    }
+
+    pub fn seal(&mut self, inode: InodeId) {
+        let Some(Run { offset, mut bytes, modified, .. }) = self.dirty.0.remove(&inode) else { return };
+        bytes.shrink_to_fit();
+        let bytes = Bytes::from(bytes);
+        let inline_limit = if self.session.map.inline_full { TINY_BYTES } else { MAX_INLINE_BYTES };
+        let extent = match bytes.len() <= inline_limit {
+            true => Extent::inline(offset, bytes.clone()),
+            false => Extent::whole_stripe(offset, self.session.next_stripe(), bytes.len() as u32),
+        };
+        let stripe = extent.stripe();
+        let change = Change { time: modified, op: Op::Write { inode, extent } };
+        let (effects, touches) =
+            self.cache.plan(&change).expect("a run's lease and extents stay cached until it is sealed");
+        self.cache.apply(effects, self.now);
+        let seq = self.log.push(change, touches, Some(bytes.clone()));
+        if let Some(stripe) = stripe {
+            // The receiver goes only when the client does.
+            let _ = self.to_upload.send(Upload { seq, inode, stripe, bytes });
+        }
+    }
+
+    pub fn seal_where(&mut self, due: impl Fn(&Run) -> bool) {
+        let due: Vec<_> = self.dirty.0.iter().filter(|(_, run)| due(run)).map(|(&inode, _)| inode).collect();
+        due.into_iter().for_each(|inode| self.seal(inode));
+    }
+}

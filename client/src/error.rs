@@ -1,0 +1,51 @@
+//! What can go wrong, and the errno for each.
+
+use dfs_common::namespace::Refusal;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("{0}")]
+    Cluster(String),
+    #[error("the servers did not answer within the timeout; `dfs status` shows which are down")]
+    TimedOut,
+    #[error("changes that had been accepted could not be delivered")]
+    Undelivered,
+    #[error("the file's locks were lost when the session expired")]
+    LocksLost,
+    #[error("the cluster is full")]
+    NoSpace,
+    #[error("cannot read {0}")]
+    Unreadable(String),
+    #[error("the handle is not open, or not for that")]
+    BadHandle,
+    #[error("there is no data or hole after that offset")]
+    PastEnd,
+    #[error("another owner holds the lock")]
+    Locked,
+    #[error("waiting for the lock would deadlock")]
+    Deadlock,
+    #[error("too many locks")]
+    TooManyLocks,
+    #[error("interrupted")]
+    Interrupted,
+}
+
+impl Error {
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::Refused(refusal) => refusal.errno(),
+            Self::Cluster(_) | Self::TimedOut | Self::Undelivered | Self::LocksLost | Self::Unreadable(_) => libc::EIO,
+            Self::NoSpace => libc::ENOSPC,
+            Self::BadHandle => libc::EBADF,
+            Self::PastEnd => libc::ENXIO,
+            Self::Locked => libc::EAGAIN,
+            Self::Deadlock => libc::EDEADLK,
+            Self::TooManyLocks => libc::ENOLCK,
+            Self::Interrupted => libc::EINTR,
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Gives a lease back: commit what was done under it, let the kernel's copies go, then release.
+
+use crate::core::{Core, Deadline};
+use crate::state::State;
+use dfs_common::ids::{InodeId, SessionId};
+use dfs_common::wire::session::Hold;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The kernel counts a name's life in timer ticks, and from when its caller next runs.
+const KERNEL_SLACK: Duration = Duration::from_millis(30);
+/// How long the kernel gets no names from a directory that another mount changes.
+const DIRECTORY_CONTENDED: Duration = Duration::from_secs(10);
+/// And none from any directory, once a recall has had to wait for them: two mounts may be at work on one tree.
+const MOUNT_CONTENDED: Duration = Duration::from_secs(3);
+
+impl Core {
+    pub fn recall(self: &Arc<Self>, state: &mut State, inode: InodeId, keep: Hold) {
+        let held = state.cache.node(inode).map_or(Hold::Nothing, |node| node.held);
+        if held <= keep {
+            return state.session.release(vec![(inode, held)]);
+        }
+        state.seal(inode);
+        if state.log.last_touching(inode).is_some() {
+            state.cut();
+            state.log.urge();
+        }
+        let (Some(session), Some(node)) = (state.session.id, state.cache.node(inode)) else { return };
+        let under_way = node.recalled_to;
+        node.recalled_to = Some(under_way.map_or(keep, |earlier| earlier.min(keep)));
+        if under_way.is_none() {
+            tokio::spawn(self.clone().give_back(session, inode));
+        }
+    }
+
+    /// Returns `None` early if the session ends, which drops all leases anyway.
+    async fn give_back(self: Arc<Self>, session: SessionId, inode: InodeId) -> Option<()> {
+        let current = |state: &State| state.session.id == Some(session) && !state.session.closed;
+        let committed = |state: &mut State| (!current(state) || state.log.last_touching(inode).is_none()).then_some(());
+        // The log bounds this wait: it gives up on a stripe after the timeout, and on everything with the session.
+        self.until(Deadline::after(None), committed).await.ok()?;
+
+        let names_live = {
+            let mut state = Some(self.state.lock()).filter(|state| current(state))?;
+            let now = self.clock.now();
+            let node = state.cache.node(inode)?;
+            if node.is_staying() {
+                self.finish(&mut state, inode, Hold::Shared);
+                return Some(());
+            }
+            node.kernel.contended_until = now + DIRECTORY_CONTENDED;
+            let names_live = (node.kernel.names_until + KERNEL_SLACK).since(now);
+            if !names_live.is_zero() {
+                state.cache.contended_until = now + MOUNT_CONTENDED;
+            }
+            names_live
+        };
+        if !names_live.is_zero() {
+            tokio::time::sleep(names_live).await;
+        }
+
+        let stale = Some(self.state.lock()).filter(|state| current(state))?.cache.surrender(inode);
+        if let Some((kernel, stale)) = self.kernel.get().zip(stale) {
+            kernel.invalidate(stale).await;
+        }
+        let mut state = Some(self.state.lock()).filter(|state| current(state))?;
+        self.finish(&mut state, inode, Hold::Reference);
+        Some(())
+    }
+
+    fn finish(&self, state: &mut State, inode: InodeId, keep: Hold) {
+        if let Some(node) = state.cache.node(inode) {
+            (node.held, node.recalled_to) = (keep, None);
+        }
+        state.session.release(vec![(inode, keep)]);
+        self.progress.notify_waiters();
+    }
+}

@@ -1,0 +1,135 @@
+//! Stripes on the block servers: which servers answer, and calls to them.
+
+mod read_ahead;
+mod reader;
+mod shard_cache;
+mod writer;
+
+pub use read_ahead::{Access, ReadPattern};
+pub use reader::{ReadFailure, Span};
+
+use bytes::Bytes;
+use dfs_common::ids::ServerId;
+use dfs_common::net::{Frame, LeaderLink, Target};
+use dfs_common::stripe::placement::BlockServer;
+use dfs_common::stripe::{Code, ShardId};
+use dfs_common::trust::Role;
+use dfs_common::wire::block::{BlockError, BlockReply, BlockRequest, BlockResult};
+use dfs_common::wire::session::ClusterMap;
+use parking_lot::Mutex;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::{Instant, sleep, timeout};
+
+/// A call this slow is followed by a ping, which tells a busy disk from a dead server.
+const PING_AFTER: Duration = Duration::from_millis(300);
+const PING_LIMIT: Duration = Duration::from_millis(1500);
+/// A disk that answers nothing for this long is as good as dead.
+const CALL_LIMIT: Duration = Duration::from_secs(30);
+const PROBE_PAUSE: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CallError {
+    #[error("it does not answer")]
+    Silent,
+    #[error(transparent)]
+    Answered(#[from] BlockError),
+}
+
+struct Known {
+    server: BlockServer,
+    target: Target,
+    /// It has failed a call, and has not answered a probe since.
+    silent: bool,
+    /// Until then it is read around.
+    slow_until: Option<Instant>,
+}
+
+pub struct Stripes {
+    leader: Arc<LeaderLink>,
+    code: Mutex<Code>,
+    servers: Mutex<HashMap<ServerId, Known>>,
+    cache: Mutex<shard_cache::ShardCache>,
+    /// Shards known to be bad. They have been reported, and are read last.
+    bad: Mutex<HashSet<ShardId>>,
+}
+
+impl Stripes {
+    pub fn new(leader: Arc<LeaderLink>) -> Self {
+        Self {
+            leader,
+            code: Mutex::new(Code::DEFAULT),
+            servers: Mutex::default(),
+            cache: Mutex::default(),
+            bad: Mutex::default(),
+        }
+    }
+
+    pub fn set_map(&self, map: &ClusterMap) {
+        *self.code.lock() = map.code;
+        let mut servers = self.servers.lock();
+        let known = |server: &BlockServer| {
+            let (silent, slow_until) =
+                servers.get(&server.id).map_or((false, None), |old| (old.silent, old.slow_until));
+            let target = Target::server(Role::Block, server.id, &server.address);
+            (server.id, Known { server: server.clone(), target, silent, slow_until })
+        };
+        *servers = map.servers.iter().map(known).collect();
+    }
+
+    pub fn server(&self, id: ServerId) -> Option<BlockServer> {
+        self.servers.lock().get(&id).map(|known| known.server.clone())
+    }
+
+    fn target(&self, id: ServerId) -> Option<Target> {
+        self.servers.lock().get(&id).map(|known| known.target.clone())
+    }
+
+    async fn ping(&self, target: &Target) -> bool {
+        let reply = timeout(PING_LIMIT, self.leader.network().call(target, Frame::new(&BlockRequest::Ping))).await;
+        matches!(reply, Ok(Ok(_)))
+    }
+
+    async fn call(self: &Arc<Self>, id: ServerId, request: Frame) -> Result<(BlockReply, Bytes), CallError> {
+        let target = self.target(id).ok_or(CallError::Silent)?;
+        let stays_alive = async {
+            loop {
+                sleep(PING_AFTER).await;
+                if !self.ping(&target).await {
+                    break;
+                }
+            }
+        };
+        let reply = tokio::select! {
+            biased;
+            reply = self.leader.network().call(&target, request) => reply.ok(),
+            _ = timeout(CALL_LIMIT, stays_alive) => None,
+        };
+        match reply.and_then(|frame| Some((frame.message::<BlockResult>().ok()?, frame.body))) {
+            Some((result, body)) => Ok((result?, body)),
+            None => {
+                self.mark_silent(id);
+                Err(CallError::Silent)
+            }
+        }
+    }
+
+    fn mark_silent(self: &Arc<Self>, id: ServerId) {
+        let mut servers = self.servers.lock();
+        let Some(known) = servers.get_mut(&id).filter(|known| !known.silent) else { return };
+        tracing::warn!("{} at {} does not answer", known.server.name, known.server.address);
+        known.silent = true;
+        let stripes = Arc::downgrade(self);
+        tokio::spawn(async move {
+            while let Some(stripes) = stripes.upgrade() {
+                if stripes.ping(&stripes.target(id)?).await {
+                    stripes.servers.lock().get_mut(&id)?.silent = false;
+                    break;
+                }
+                sleep(PROBE_PAUSE).await;
+            }
+            Some(())
+        });
+    }
+}

@@ -1,0 +1,55 @@
+//! The one place where values become bytes: a format version, then bincode with variable-length integers.
+//!
+//! Fields and enum variants are identified by position. Append variants; anything else needs a new version.
+
+use crate::MIB;
+use bincode::config::{Config, standard};
+use serde::{Serialize, de::DeserializeOwned};
+
+pub const FORMAT_VERSION: u8 = 1;
+/// The longest encoded value, on the wire or on a disk.
+pub const MAX_ENCODED_BYTES: usize = 24 * MIB;
+/// Bounds what a decoder allocates, whatever lengths the input claims.
+const MAX_DECODED_BYTES: usize = 4 * MAX_ENCODED_BYTES;
+
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+pub enum CodecError {
+    #[error("format version {0} is newer than this dfs, which knows version {FORMAT_VERSION}: upgrade dfs here")]
+    NewerVersion(u8),
+    #[error("{0} bytes is over the limit of {MAX_ENCODED_BYTES}")]
+    TooLarge(usize),
+    #[error("malformed data: {0}")]
+    Malformed(String),
+}
+
+fn config() -> impl Config {
+    standard().with_limit::<MAX_DECODED_BYTES>()
+}
+
+pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(128);
+    bytes.push(FORMAT_VERSION);
+    bincode::serde::encode_into_std_write(value, &mut bytes, config()).expect("the project's types always encode");
+    bytes
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
+    if bytes.len() > MAX_ENCODED_BYTES {
+        return Err(CodecError::TooLarge(bytes.len()));
+    }
+    match bytes.split_first() {
+        Some((&FORMAT_VERSION, body)) => match bincode::serde::decode_from_slice(body, config()) {
+            Ok((value, used)) if used == body.len() => Ok(value),
+            Ok(_) => Err(CodecError::Malformed("bytes after the end".into())),
+            Err(error) => Err(CodecError::Malformed(error.to_string())),
+        },
+        Some((&version, _)) if version > FORMAT_VERSION => Err(CodecError::NewerVersion(version)),
+        _ => Err(CodecError::Malformed("no format version".into())),
+    }
+}
+
+impl From<CodecError> for std::io::Error {
+    fn from(error: CodecError) -> Self {
+        Self::new(std::io::ErrorKind::InvalidData, error)
+    }
+}

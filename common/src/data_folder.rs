@@ -1,0 +1,117 @@
+//! A server's data folder belongs to one server of one cluster, and to one process at a time.
+
+use crate::codec::FORMAT_VERSION;
+use crate::config::{self, ConfigError};
+use crate::trust::{Credential, TrustError};
+use serde::{Deserialize, Serialize};
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const PID_FILE: &str = "pid";
+const OWNER_FILE: &str = "owner.toml";
+
+#[derive(PartialEq, Serialize, Deserialize)]
+struct Owner {
+    format: u8,
+    cluster: String,
+    server: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Problem {
+    #[error("is in use by process {0}: stop that server first, or give this one a folder of its own")]
+    InUse(String),
+    #[error("belongs to another cluster ({found}, not {ours}): use that cluster's configuration, or an empty folder")]
+    OtherCluster { found: String, ours: String },
+    #[error("belongs to {found}, not to {ours}: use that server's configuration, or an empty folder")]
+    OtherServer { found: String, ours: String },
+    #[error("has format version {0}, and this dfs knows only version {FORMAT_VERSION}: upgrade dfs here")]
+    NewerFormat(u8),
+    #[error("cannot be used: {0}")]
+    Io(#[from] io::Error),
+    #[error("cannot be used: {0}")]
+    Config(#[from] ConfigError),
+    #[error("cannot be used: {0}")]
+    Trust(#[from] TrustError),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the data folder {} {problem}", folder.display())]
+pub struct FolderError {
+    pub folder: PathBuf,
+    pub problem: Problem,
+}
+
+/// Holds the folder until dropped, or until the process ends.
+pub struct DataFolder {
+    _lock: File,
+}
+
+impl DataFolder {
+    pub fn claim(folder: &Path, credential: &Credential) -> Result<Self, FolderError> {
+        Self::try_claim(folder, credential).map_err(|problem| FolderError { folder: folder.into(), problem })
+    }
+
+    fn try_claim(folder: &Path, credential: &Credential) -> Result<Self, Problem> {
+        fs::create_dir_all(folder)?;
+        let mut lock = OpenOptions::new().write(true).create(true).truncate(false).open(folder.join(PID_FILE))?;
+        if !lock_patiently(&lock)? {
+            return Err(Problem::InUse(fs::read_to_string(folder.join(PID_FILE))?.trim().into()));
+        }
+        let ours = Owner {
+            format: FORMAT_VERSION,
+            cluster: credential.cluster()?,
+            server: credential.identity()?.to_string(),
+        };
+        let path = folder.join(OWNER_FILE);
+        if !path.try_exists()? {
+            config::save(&path, "Whose data this folder holds. Do not edit.", &ours)?;
+            sync_parent(folder)?;
+        }
+        let found: Owner = config::load(&path)?;
+        if found.format > FORMAT_VERSION {
+            return Err(Problem::NewerFormat(found.format));
+        } else if found.cluster != ours.cluster {
+            return Err(Problem::OtherCluster { found: found.cluster, ours: ours.cluster });
+        } else if found.server != ours.server {
+            return Err(Problem::OtherServer { found: found.server, ours: ours.server });
+        }
+        lock.set_len(0)?;
+        lock.write_all(format!("{}\n", std::process::id()).as_bytes())?;
+        Ok(Self { _lock: lock })
+    }
+}
+
+/// A process that was just killed, or a call to [`running_pid`], holds the lock for a moment.
+fn lock_patiently(file: &File) -> io::Result<bool> {
+    for _ in 0..50 {
+        match file.try_lock() {
+            Ok(()) => return Ok(true),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+            Err(TryLockError::Error(error)) => return Err(error),
+        }
+    }
+    Ok(false)
+}
+
+/// Whether a server has ever used the folder.
+pub fn is_claimed(folder: &Path) -> bool {
+    folder.join(OWNER_FILE).exists()
+}
+
+/// The process that holds the folder. The lock decides, as the number in a leftover file may now be a stranger's.
+pub fn running_pid(folder: &Path) -> Option<i32> {
+    let file = File::open(folder.join(PID_FILE)).ok()?;
+    match file.try_lock_shared() {
+        Err(TryLockError::WouldBlock) => io::read_to_string(file).ok()?.trim().parse().ok().filter(|&pid| pid > 1),
+        _ => None,
+    }
+}
+
+/// Makes the name of `path` durable.
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+}

@@ -1,0 +1,17 @@
+//! What every part of dfs shares. Nothing here knows which part is calling.
+
+pub mod clock;
+pub mod codec;
+pub mod config;
+pub mod data_folder;
+pub mod ids;
+pub mod kv;
+pub mod locks;
+pub mod namespace;
+pub mod net;
+pub mod stripe;
+pub mod trust;
+pub mod wire;
+
+pub const KIB: usize = 1 << 10;
+pub const MIB: usize = 1 << 20;

@@ -1,0 +1,37 @@
+//! Changing mode, owner, size and times. The caller has checked permissions.
+
+use super::{AttrPatch, Effect, MAX_FILE_BYTES, Plan, Refusal, View, acl, require};
+use crate::ids::InodeId;
+
+impl<V: View> Plan<'_, V> {
+    pub(super) fn set_attr(&mut self, id: InodeId, patch: &AttrPatch) -> Result<(), V::Error> {
+        let mut inode = self.view.inode(id)?;
+        if let Some(size) = patch.size {
+            inode.require_file()?;
+            require(size <= MAX_FILE_BYTES, Refusal::TooLarge)?;
+            if size == 0 {
+                self.effects.push(Effect::RemoveAllExtents(id));
+                inode.allocated = 0;
+            } else {
+                self.punch(id, &mut inode, size..MAX_FILE_BYTES)?;
+            }
+            (inode.size, inode.mtime) = (size, self.now);
+        }
+        if let Some(mode) = patch.mode {
+            inode.mode = mode & 0o7777;
+            if inode.has_xattrs {
+                let mut xattrs = self.view.xattrs(id)?;
+                if let Some(access) = xattrs.get_mut(acl::ACL_ACCESS) {
+                    *access = acl::with_mode(access, inode.mode)?;
+                    self.effects.push(Effect::PutXattrs(id, xattrs));
+                }
+            }
+        }
+        inode.uid = patch.uid.unwrap_or(inode.uid);
+        inode.gid = patch.gid.unwrap_or(inode.gid);
+        inode.atime = patch.atime.unwrap_or(inode.atime);
+        inode.mtime = patch.mtime.unwrap_or(inode.mtime);
+        self.put_changed(id, inode);
+        Ok(())
+    }
+}

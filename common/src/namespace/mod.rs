@@ -1,0 +1,90 @@
+//! The namespace rules, written once.
+//!
+//! [`plan`] turns a change into its effects, reading through a [`View`] and writing nothing. The metadata server
+//! runs it over its store; a client runs it over its cache, under leases, and gets the same effects.
+
+mod acl;
+mod attributes;
+mod change;
+mod contents;
+mod extent;
+mod names;
+mod records;
+mod refusal;
+mod rename;
+mod xattrs;
+
+pub use acl::{ACL_ACCESS, ACL_DEFAULT};
+pub use change::{AttrPatch, Change, NewInode, Op, Rename, RenameMode, SetXattr, XattrMode};
+pub use extent::{Encoding, Extent, MAX_INLINE_BYTES, Source};
+pub use records::{Entry, Inode, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Name, Xattrs};
+pub use refusal::Refusal;
+pub use xattrs::CAPABILITY;
+
+use crate::clock::Timestamp;
+use crate::ids::InodeId;
+use std::ops::Range;
+
+/// What the rules may read.
+pub trait View {
+    type Error: From<Refusal>;
+
+    fn inode(&self, id: InodeId) -> Result<Inode, Self::Error>;
+    fn entry(&self, dir: InodeId, name: &Name) -> Result<Option<Entry>, Self::Error>;
+    /// The extents that overlap `range`, whole and in order.
+    fn extents(&self, id: InodeId, range: Range<u64>) -> Result<Vec<Extent>, Self::Error>;
+    fn xattrs(&self, id: InodeId) -> Result<Xattrs, Self::Error>;
+}
+
+/// One write to the namespace. They apply in order.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Effect {
+    /// A new inode, with no entries, extents or xattrs.
+    AddInode(InodeId, Inode),
+    PutInode(InodeId, Inode),
+    PutEntry(InodeId, Name, Entry),
+    RemoveEntry(InodeId, Name, Entry),
+    PutExtent(InodeId, Extent),
+    RemoveExtent(InodeId, Extent),
+    /// Spares a client from fetching extents only to drop them.
+    RemoveAllExtents(InodeId),
+    PutXattrs(InodeId, Xattrs),
+}
+
+pub fn plan<V: View>(view: &V, change: &Change) -> Result<Vec<Effect>, V::Error> {
+    let mut plan = Plan { view, now: change.time, effects: Vec::with_capacity(4) };
+    match &change.op {
+        Op::Create { dir, name, inode, new } => plan.create(*dir, name.as_ref(), *inode, new),
+        Op::Link { dir, name, inode } => plan.link(*dir, name, *inode),
+        Op::Remove { dir, name, inode, directory } => plan.remove(*dir, name, *inode, *directory),
+        Op::Rename(rename) => plan.rename(rename),
+        Op::SetAttr { inode, patch } => plan.set_attr(*inode, patch),
+        Op::SetXattr(set) => plan.set_xattr(set),
+        Op::DropPrivileges { inode, set_id } => plan.drop_privileges(*inode, *set_id),
+        Op::Write { inode, extent } => plan.write(*inode, extent),
+        Op::Allocate { inode, range, zero, extend } => plan.allocate(*inode, range.clone(), *zero, *extend),
+        Op::CopyRange { from, range, to, offset } => plan.copy_range(*from, range.clone(), *to, *offset),
+    }?;
+    Ok(plan.effects)
+}
+
+/// The rules are methods of this, one file for each kind. Its view does not show its own effects.
+struct Plan<'a, V> {
+    view: &'a V,
+    now: Timestamp,
+    effects: Vec<Effect>,
+}
+
+fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal> {
+    if condition { Ok(()) } else { Err(otherwise) }
+}
+
+impl<V: View> Plan<'_, V> {
+    fn put_changed(&mut self, id: InodeId, inode: Inode) {
+        self.effects.push(Effect::PutInode(id, Inode { ctime: self.now, ..inode }));
+    }
+
+    fn put_modified(&mut self, id: InodeId, inode: Inode) {
+        self.put_changed(id, Inode { mtime: self.now, ..inode });
+    }
+}

@@ -1,0 +1,127 @@
+//! Creating, linking and removing names.
+
+use super::{Effect, Entry, Inode, Kind, Name, NewInode, Plan, Refusal, View, Xattrs, acl, require};
+use crate::ids::InodeId;
+
+const MAX_SYMLINK_BYTES: usize = 4095;
+/// As on ext4. A directory's count of subdirectories has no such limit.
+const MAX_HARD_LINKS: u32 = 65_000;
+const SET_GID: u16 = 0o2000;
+
+impl<V: View> Plan<'_, V> {
+    /// A directory that has not been removed.
+    pub(super) fn live_directory(&self, id: InodeId) -> Result<Inode, V::Error> {
+        let dir = self.view.inode(id)?;
+        dir.require_directory()?;
+        require(dir.links > 0, Refusal::NotFound)?;
+        Ok(dir)
+    }
+
+    /// The entry and its inode, which must be the one that the operation named.
+    pub(super) fn named(&self, dir: InodeId, name: &Name, expected: InodeId) -> Result<(Entry, Inode), V::Error> {
+        let entry = self.view.entry(dir, name)?.ok_or(Refusal::NotFound)?;
+        require(entry.inode == expected, Refusal::Stale)?;
+        Ok((entry, self.view.inode(expected)?))
+    }
+
+    fn add_name(&mut self, dir_id: InodeId, mut dir: Inode, name: &Name, entry: Entry) -> Result<(), V::Error> {
+        require(self.view.entry(dir_id, name)?.is_none(), Refusal::Exists)?;
+        count_in(&mut dir, entry)?;
+        self.effects.push(Effect::PutEntry(dir_id, name.clone(), entry));
+        self.put_modified(dir_id, dir);
+        Ok(())
+    }
+
+    pub(super) fn create(
+        &mut self,
+        dir_id: InodeId,
+        name: Option<&Name>,
+        id: InodeId,
+        new: &NewInode,
+    ) -> Result<(), V::Error> {
+        let dir = self.live_directory(dir_id)?;
+        require(new.target.len() <= MAX_SYMLINK_BYTES, Refusal::NameTooLong)?;
+        require((new.kind == Kind::Symlink) != new.target.is_empty(), Refusal::Invalid)?;
+        require(name.is_some() || new.kind == Kind::File, Refusal::Invalid)?;
+
+        let mut inode = Inode {
+            size: new.target.len() as u64,
+            device: new.device,
+            target: new.target.clone(),
+            ..Inode::new(new.kind, new.mode & 0o7777, new.uid, new.gid, self.now)
+        };
+        if inode.is_directory() {
+            inode.parent = dir_id;
+            inode.mode |= dir.mode & SET_GID;
+        }
+        if dir.mode & SET_GID != 0 {
+            inode.gid = dir.gid;
+        }
+        let mut xattrs = Xattrs::new();
+        if new.kind != Kind::Symlink {
+            let default = if dir.has_xattrs { self.view.xattrs(dir_id)?.remove(acl::ACL_DEFAULT) } else { None };
+            match default {
+                Some(default) => xattrs = acl::inherit(default, &mut inode)?,
+                None => inode.mode &= !(new.umask & 0o777),
+            }
+        }
+        inode.has_xattrs = !xattrs.is_empty();
+        if name.is_none() {
+            (inode.links, inode.linkable) = (0, true);
+        }
+        self.effects.push(Effect::AddInode(id, inode));
+        if !xattrs.is_empty() {
+            self.effects.push(Effect::PutXattrs(id, xattrs));
+        }
+        name.map_or(Ok(()), |name| self.add_name(dir_id, dir, name, Entry { inode: id, kind: new.kind }))
+    }
+
+    pub(super) fn link(&mut self, dir_id: InodeId, name: &Name, id: InodeId) -> Result<(), V::Error> {
+        let (dir, inode) = (self.live_directory(dir_id)?, self.view.inode(id)?);
+        self.add_name(dir_id, dir, name, Entry { inode: id, kind: inode.kind })?;
+        require(!inode.is_directory(), Refusal::NotPermitted)?;
+        require(inode.links > 0 || inode.linkable, Refusal::NotFound)?;
+        require(inode.links < MAX_HARD_LINKS, Refusal::TooManyLinks)?;
+        self.put_changed(id, Inode { links: inode.links + 1, linkable: false, ..inode });
+        Ok(())
+    }
+
+    pub(super) fn remove(
+        &mut self,
+        dir_id: InodeId,
+        name: &Name,
+        id: InodeId,
+        directory: bool,
+    ) -> Result<(), V::Error> {
+        let mut dir = self.live_directory(dir_id)?;
+        let (entry, inode) = self.named(dir_id, name, id)?;
+        self.drop_link(id, inode, directory)?;
+        count_out(&mut dir, entry);
+        self.effects.push(Effect::RemoveEntry(dir_id, name.clone(), entry));
+        self.put_modified(dir_id, dir);
+        Ok(())
+    }
+
+    /// Takes one name from the inode, which must be an empty directory or no directory, as `directory` says.
+    pub(super) fn drop_link(&mut self, id: InodeId, inode: Inode, directory: bool) -> Result<(), Refusal> {
+        if directory {
+            inode.require_directory()?;
+            require(inode.size == 0, Refusal::NotEmpty)?;
+        } else {
+            require(!inode.is_directory(), Refusal::IsDirectory)?;
+        }
+        self.put_changed(id, Inode { links: if directory { 0 } else { inode.links.saturating_sub(1) }, ..inode });
+        Ok(())
+    }
+}
+
+pub(super) fn count_in(dir: &mut Inode, entry: Entry) -> Result<(), Refusal> {
+    dir.size += 1;
+    dir.links = dir.links.checked_add((entry.kind == Kind::Directory).into()).ok_or(Refusal::TooManyLinks)?;
+    Ok(())
+}
+
+pub(super) fn count_out(dir: &mut Inode, entry: Entry) {
+    dir.size = dir.size.saturating_sub(1);
+    dir.links = dir.links.saturating_sub((entry.kind == Kind::Directory).into());
+}

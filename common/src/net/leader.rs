@@ -1,0 +1,184 @@
+//! Finds the metadata leader, and follows it when it changes.
+
+use super::{Frame, NetError, Network, Target};
+use crate::wire::meta::{MetaError, MetaReply, MetaRequest, MetaResult, Whois};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// A leader this slow to answer may be gone, so the others are asked who leads.
+const DOUBT_AFTER: Duration = Duration::from_millis(300);
+/// A live leader that has not answered by now is asked again.
+const CALL_LIMIT: Duration = Duration::from_secs(60);
+const WHOIS_LIMIT: Duration = Duration::from_secs(3);
+
+/// A leader: where it is, and its term.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Seat {
+    pub target: Target,
+    term: u64,
+}
+
+pub struct LeaderLink {
+    network: Arc<dyn Network>,
+    configured: Vec<String>,
+    /// Each address that may be a member, with what went wrong there last.
+    known: Mutex<BTreeMap<String, Option<NetError>>>,
+    seat: watch::Sender<Option<Seat>>,
+    /// One search at a time serves all callers.
+    searching: tokio::sync::Mutex<()>,
+}
+
+impl LeaderLink {
+    pub fn new(network: Arc<dyn Network>, addresses: &[String]) -> Self {
+        let known = Mutex::new(addresses.iter().map(|address| (address.clone(), None)).collect());
+        Self {
+            network,
+            configured: addresses.into(),
+            known,
+            seat: watch::Sender::new(None),
+            searching: Default::default(),
+        }
+    }
+
+    pub fn network(&self) -> &Arc<dyn Network> {
+        &self.network
+    }
+
+    /// Retries until a leader answers, so the caller sets the time limit and the request must be safe to repeat.
+    /// Safe to cancel, though the request may still take effect.
+    pub async fn call(&self, request: &MetaRequest) -> MetaResult {
+        let request = Frame::new(request);
+        loop {
+            let seat = self.leader().await;
+            let reply = tokio::select! {
+                reply = timeout(CALL_LIMIT, self.network.call(&seat.target, request.clone())) => reply,
+                () = self.superseded(&seat) => continue,
+            };
+            match reply.map(|reply| reply?.message::<MetaResult>()) {
+                Ok(Err(NetError::Malformed(problem))) => return Err(MetaError::Refused(problem)),
+                Ok(Ok(Err(MetaError::NotLeader)) | Err(_)) | Err(_) => self.doubt(&seat).await,
+                Ok(Ok(reply)) => return reply,
+            }
+        }
+    }
+
+    /// As [`Self::call`], but gives up with an explanation: after `limit`, or at once if no server trusts us.
+    pub async fn call_within(&self, limit: Duration, request: &MetaRequest) -> MetaResult {
+        let distrusted = async {
+            while !self.known.lock().values().all(|problem| matches!(problem, Some(NetError::Untrusted(_)))) {
+                sleep(RETRY_PAUSE).await;
+            }
+        };
+        tokio::select! {
+            reply = self.call(request) => reply,
+            _ = timeout(limit, distrusted) => Err(MetaError::Refused(self.explain_silence())),
+        }
+    }
+
+    fn explain_silence(&self) -> String {
+        let known = self.known.lock();
+        let tried = known.keys().map(|address| address.escape_debug().to_string()).collect::<Vec<_>>().join(", ");
+        let distrust = known.iter().find(|(_, problem)| matches!(problem, Some(NetError::Untrusted(_))));
+        if known.is_empty() {
+            "no metadata server is named: list at least one under `metas` in the configuration".into()
+        } else if let Some((address, Some(problem))) = distrust {
+            format!("cannot use the server at {address}: {problem}; is the configuration from this cluster?")
+        } else if let Some(NetError::Malformed(problem)) = known.values().flatten().next() {
+            format!("cannot understand the metadata servers ({tried}): {problem}")
+        } else if known.values().all(Option::is_some) {
+            format!("cannot reach any metadata server (tried {tried}): is dfs running there, and that UDP port open?")
+        } else {
+            format!("the metadata servers ({tried}) have no leader: more than half of them must be running")
+        }
+    }
+
+    /// Waits until a leader is known. Safe to cancel.
+    pub async fn leader(&self) -> Seat {
+        loop {
+            if let Some(seat) = self.seat.borrow().clone() {
+                return seat;
+            }
+            let _turn = self.searching.lock().await;
+            if self.seat.borrow().is_none() {
+                self.search(None).await;
+            }
+        }
+    }
+
+    /// Forgets a leader that failed a call, and pauses so that a retry does not spin.
+    pub async fn doubt(&self, seat: &Seat) {
+        if self.seat.send_if_modified(|current| current.take_if(|current| current == seat).is_some()) {
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// Returns once another call has found a later leader than `seat`.
+    pub async fn replaced(&self, seat: &Seat) {
+        let later = |current: &Option<Seat>| current.as_ref().is_some_and(|current| current.term > seat.term);
+        let _ = self.seat.subscribe().wait_for(later).await;
+    }
+
+    /// Runs beside a wait for `seat`'s answer, and returns once a later leader is known. That is seconds sooner than
+    /// the connection to a dead leader times out.
+    pub async fn superseded(&self, seat: &Seat) {
+        sleep(DOUBT_AFTER).await;
+        let search = async {
+            let _turn = self.searching.lock().await;
+            self.search(Some(seat)).await;
+        };
+        tokio::select! {
+            () = search => {},
+            () = self.replaced(seat) => {},
+        }
+    }
+
+    /// Asks every server again and again, each at its own pace, until one leads in a later term than `past`.
+    async fn search(&self, past: Option<&Seat>) {
+        let ask = |address: String, pause: Duration| async move {
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
+            (self.whois(&address).await, address)
+        };
+        let mut asked = Vec::new();
+        let mut asking = FuturesUnordered::new();
+        loop {
+            for address in self.known.lock().keys() {
+                if !asked.contains(address) {
+                    asked.push(address.clone());
+                    asking.push(ask(address.clone(), Duration::ZERO));
+                }
+            }
+            let Some((leading, address)) = asking.next().await else { return std::future::pending().await };
+            if let Some(term) = leading.filter(|&term| past.is_none_or(|past| term > past.term)) {
+                self.seat.send_replace(Some(Seat { target: Target::any_meta(&address), term }));
+                return;
+            }
+            asking.push(ask(address, RETRY_PAUSE));
+        }
+    }
+
+    async fn whois(&self, address: &str) -> Option<u64> {
+        let target = Target::any_meta(address);
+        let reply = timeout(WHOIS_LIMIT, self.network.call(&target, Frame::new(&MetaRequest::Whois))).await;
+        let reply = reply.unwrap_or_else(|_| Err(NetError::Unreachable("no answer".into())));
+        let reply = reply.and_then(|frame| frame.message::<MetaResult>());
+        let mut known = self.known.lock();
+        known.insert(address.into(), reply.as_ref().err().cloned());
+        let Ok(Ok(MetaReply::Whois(Whois { leading, members }))) = reply else { return None };
+        if leading.is_some() {
+            known.retain(|old, _| self.configured.contains(old) || members.iter().any(|member| member.address == *old));
+        }
+        for member in members {
+            known.entry(member.address).or_default();
+        }
+        leading
+    }
+}

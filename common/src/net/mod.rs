@@ -1,0 +1,109 @@
+//! The network, as the rest of dfs sees it: ordered streams of frames to authenticated peers.
+
+mod frames;
+mod leader;
+mod quic;
+mod quic_settings;
+
+pub use leader::{LeaderLink, Seat};
+pub use quic::{Quic, QuicError};
+
+use crate::codec::{self, CodecError};
+use crate::ids::ServerId;
+use crate::trust::{Identity, Role};
+use async_trait::async_trait;
+use bytes::Bytes;
+use serde::{Serialize, de::DeserializeOwned};
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NetError {
+    #[error("{0}")]
+    Unreachable(String),
+    /// Trying again cannot help: one side does not accept the other's certificate.
+    #[error("{0}")]
+    Untrusted(String),
+    /// A server closes the connection that this came on.
+    #[error("{0}")]
+    Malformed(String),
+}
+
+impl From<CodecError> for NetError {
+    fn from(error: CodecError) -> Self {
+        Self::Malformed(error.to_string())
+    }
+}
+
+/// An encoded message, and bulk bytes that bypass the codec.
+#[derive(Clone, Debug, Default)]
+pub struct Frame {
+    pub head: Bytes,
+    pub body: Bytes,
+}
+
+impl Frame {
+    pub fn new<T: Serialize>(message: &T) -> Self {
+        Self::with_body(message, Bytes::new())
+    }
+
+    pub fn with_body<T: Serialize>(message: &T, body: Bytes) -> Self {
+        Self { head: codec::encode(message).into(), body }
+    }
+
+    pub fn message<T: DeserializeOwned>(&self) -> Result<T, NetError> {
+        Ok(codec::decode(&self.head)?)
+    }
+}
+
+/// An address, and the name that the certificate there must carry.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Target {
+    pub address: String,
+    pub certified_name: String,
+}
+
+impl Target {
+    pub fn any_meta(address: &str) -> Self {
+        Self { address: address.into(), certified_name: Role::Meta.certified_name() }
+    }
+
+    pub fn server(role: Role, id: ServerId, address: &str) -> Self {
+        Self { address: address.into(), certified_name: Identity::server(role, id).to_string() }
+    }
+}
+
+/// Dropping it ends the stream. After a cancelled `send`, the stream must be dropped.
+#[async_trait]
+pub trait FrameSink: Send {
+    async fn send(&mut self, frame: Frame) -> Result<(), NetError>;
+}
+
+/// After a cancelled `receive`, the stream must be dropped.
+#[async_trait]
+pub trait FrameSource: Send {
+    /// The end of the stream is an error too.
+    async fn receive(&mut self) -> Result<Frame, NetError>;
+}
+
+pub struct Stream {
+    pub sink: Box<dyn FrameSink>,
+    pub source: Box<dyn FrameSource>,
+}
+
+/// A peer that stops answering fails its streams within seconds; a peer that is only slow does not.
+#[async_trait]
+pub trait Network: Send + Sync + 'static {
+    async fn open(&self, target: &Target) -> Result<Stream, NetError>;
+
+    /// One request and its reply. Safe to cancel, though the request may still take effect.
+    async fn call(&self, target: &Target, request: Frame) -> Result<Frame, NetError> {
+        let Stream { mut sink, mut source } = self.open(target).await?;
+        sink.send(request).await?;
+        drop(sink);
+        source.receive().await
+    }
+}
+
+#[async_trait]
+pub trait Service: Send + Sync + 'static {
+    async fn serve(&self, peer: &Identity, stream: Stream) -> Result<(), NetError>;
+}

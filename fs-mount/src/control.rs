@@ -1,0 +1,39 @@
+//! How commands talk to a mount: through extended attributes that no listing shows.
+
+use serde::{Deserialize, Serialize};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub(crate) const INFO: &str = "system.dfs.mount";
+pub(crate) const SYNC: &str = "system.dfs.sync";
+/// The daemon answers [`INFO`] without the servers, so only a stopped one is slower than this.
+const INFO_LIMIT: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct MountInfo {
+    pub cluster: String,
+    pub config: PathBuf,
+    /// The metadata servers that it was told of.
+    pub metas: Vec<String>,
+    pub pid: u32,
+    /// Of the path that was asked about.
+    pub inode: u64,
+}
+
+/// `None` if the path is not on a dfs mount.
+pub fn describe(path: &Path) -> io::Result<Option<MountInfo>> {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    let path = path.to_owned();
+    std::thread::spawn(move || sender.send(xattr::get_deref(path, INFO)));
+    match receiver.recv_timeout(INFO_LIMIT).map_err(|_| io::Error::from(io::ErrorKind::TimedOut))? {
+        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(None),
+        value => value?.map(|json| serde_json::from_slice(&json).map_err(io::Error::other)).transpose(),
+    }
+}
+
+/// Returns once all that the mount has accepted is durable. Fails with [`io::ErrorKind::TimedOut`] if some of it
+/// still waits for the servers, and with `EIO` if some was lost.
+pub fn sync(path: &Path) -> io::Result<()> {
+    xattr::get_deref(path, SYNC).map(drop)
+}

@@ -1,0 +1,83 @@
+//! The FUSE adapter: translates the kernel's requests for `dfs_client`, and keeps the kernel's caches true.
+
+mod adapter;
+mod caller;
+pub mod control;
+mod dispatch;
+mod file_calls;
+mod invalidation;
+pub mod mount_point;
+mod name_calls;
+mod options;
+mod translate;
+mod xattr_calls;
+
+pub use options::{MountOptions, OptionError};
+
+use adapter::Adapter;
+use control::MountInfo;
+use dfs_client::Client;
+use dfs_common::ids::InodeId;
+use fuser::{Config, MountOption, Session, SessionACL};
+use invalidation::Invalidator;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+const MAX_FUSE_THREADS: usize = 4;
+const READ_AHEAD_KIB: &str = "1024";
+
+/// What every request needs. Its methods are in the `*_calls` modules.
+struct Mount {
+    client: Arc<Client>,
+    kernel: Arc<Invalidator>,
+    numbers: translate::Numbers,
+    info: MountInfo,
+    /// Mounted with `-o sync`.
+    sync_writes: bool,
+}
+
+/// A mount that the kernel knows of. Its requests wait until [`Self::serve`].
+pub struct Mounted(Session<Adapter>);
+
+/// Mounts the directory `root` of the client's filesystem. Call it within a tokio runtime that has worker threads.
+pub fn mount(
+    client: Arc<Client>,
+    root: InodeId,
+    source: &str,
+    path: &Path,
+    options: &MountOptions,
+    info: MountInfo,
+) -> io::Result<Mounted> {
+    let numbers = translate::Numbers { root };
+    let kernel = Arc::new(Invalidator::new(numbers));
+    client.serve_kernel(kernel.clone());
+    let is_root = nix::unistd::geteuid().is_root();
+
+    let mut config = Config::default();
+    config.acl = if is_root || options.allow_other { SessionACL::All } else { SessionACL::Owner };
+    config.n_threads =
+        Some(std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2).clamp(1, MAX_FUSE_THREADS));
+    config.mount_options = options.kernel_flags(is_root);
+    config.mount_options.extend([
+        // fusermount3 takes its options as one list, which a comma in the name would split.
+        MountOption::FSName(if is_root { source.into() } else { source.replace([',', '\\'], "_") }),
+        MountOption::CUSTOM("subtype=dfs".into()),
+        MountOption::DefaultPermissions,
+    ]);
+    let mount = Mount { client, kernel: kernel.clone(), numbers, info, sync_writes: options.sync };
+    let session = Session::new(Adapter::new(mount), path, &config)?;
+    kernel.connect(session.notifier());
+    if let Some(entry) = mount_point::mounted_at(path)? {
+        // The default of 128 KiB makes eight requests of one. Only root may raise it.
+        let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", entry.device), READ_AHEAD_KIB);
+    }
+    Ok(Mounted(session))
+}
+
+impl Mounted {
+    /// Blocks until the filesystem is unmounted.
+    pub fn serve(self) -> io::Result<()> {
+        self.0.run()
+    }
+}

@@ -1,0 +1,143 @@
+//! The requests about names and attributes that are more than one call to the client.
+
+use crate::Mount;
+use crate::caller::Caller;
+use crate::file_calls::{OpenMode, OpenReply};
+use dfs_client::{Error, Found, Listed, Result, Stat};
+use dfs_common::clock::Moment;
+use dfs_common::ids::InodeId;
+use dfs_common::namespace::{AttrPatch, Kind, Name, NewInode, Refusal};
+use fuser::{Generation, ReplyAttr, ReplyCreate, ReplyDirectoryPlus, ReplyEntry};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+/// Inode numbers are never reused.
+const GENERATION: Generation = Generation(0);
+/// The least that an entry takes in a reply.
+const LISTED_BYTES: usize = 160;
+
+pub struct Page {
+    /// `.` and `..`, each with the offset after it.
+    dots: Vec<(&'static str, InodeId, u64)>,
+    entries: Vec<Listed>,
+}
+
+impl Mount {
+    pub fn life(&self, until: Moment) -> Duration {
+        until.since(self.client.now())
+    }
+
+    /// The kernel trusts its pages again once it has attributes, so they wait until stale pages have gone.
+    pub async fn stat(&self, inode: InodeId) -> Result<Stat> {
+        let stat = self.client.stat(inode).await?;
+        self.kernel.settled(inode).await;
+        Ok(stat)
+    }
+
+    pub async fn settle(&self, found: Found) -> Result<Found> {
+        self.kernel.settled(found.stat.id).await;
+        Ok(found)
+    }
+
+    /// A truncation holds up the dropping of pages, so its reply cannot wait for that; it is given no life instead.
+    pub fn reply_attributes(&self, reply: ReplyAttr, stat: Stat) {
+        let life = if self.kernel.is_settled(stat.id) { self.life(stat.valid_until) } else { Duration::ZERO };
+        reply.attr(&life, &self.numbers.attributes(&stat));
+    }
+
+    pub fn reply_entry(&self, reply: ReplyEntry, Found { stat, name_valid_until }: Found) {
+        reply.entry_with_ttls(
+            &self.life(stat.valid_until),
+            &self.life(name_valid_until),
+            &self.numbers.attributes(&stat),
+            GENERATION,
+        );
+    }
+
+    /// For replies that have one life for both the name and the attributes.
+    fn shorter_life(&self, found: &Found) -> Duration {
+        self.life(found.stat.valid_until.min(found.name_valid_until))
+    }
+
+    pub fn reply_created(&self, reply: ReplyCreate, (found, (handle, flags)): (Found, OpenReply)) {
+        reply.created(&self.shorter_life(&found), &self.numbers.attributes(&found.stat), GENERATION, handle, flags);
+    }
+
+    /// The kernel looked the name up and found nothing, but another mount may have made it since. Without `O_EXCL`
+    /// that file must be opened instead.
+    pub async fn create(
+        &self,
+        caller: Caller,
+        dir: InodeId,
+        name: Name,
+        new: NewInode,
+        mode: OpenMode,
+    ) -> Result<(Found, OpenReply)> {
+        loop {
+            match self.client.create(dir, Some(&name), &new, mode.writable()).await {
+                Err(Error::Refused(Refusal::Exists)) if !mode.has(libc::O_EXCL) => {}
+                created => return created.map(|(found, opened)| (found, mode.reply(opened))),
+            }
+            match self.client.lookup(dir, &name).await {
+                Err(Error::Refused(Refusal::NotFound)) => {}
+                found => {
+                    let found = found?;
+                    let id = found.stat.id;
+                    return self.open_existing(caller, found, mode).await.inspect_err(|_| self.client.forget(id, 1));
+                }
+            }
+        }
+    }
+
+    /// The kernel checks no permission on a file that it believes it created. Where the answer is not plain,
+    /// `ESTALE` makes it start the call again and find the file itself.
+    async fn open_existing(&self, caller: Caller, mut found: Found, mode: OpenMode) -> Result<(Found, OpenReply)> {
+        let (id, inode) = (found.stat.id, &found.stat.inode);
+        let permitted = caller.uid == 0 || (caller.uid == inode.uid && inode.mode & 0o600 == 0o600);
+        if inode.kind != Kind::File || !permitted || inode.set_id_bits() != 0 {
+            return Err(Refusal::Stale.into());
+        }
+        if mode.has(libc::O_TRUNC) {
+            let emptied =
+                self.client.set_attributes(id, &AttrPatch { size: Some(0), ..AttrPatch::default() }, None).await?;
+            found.stat = Stat { valid_until: found.stat.valid_until, ..emptied };
+        }
+        let found = self.settle(found).await?;
+        Ok((found, mode.reply(self.client.open(id, mode.writable()).await?)))
+    }
+
+    pub async fn list(&self, dir: InodeId, offset: u64, room: usize) -> Result<Page> {
+        let entries = self.client.list(dir, offset, room / LISTED_BYTES).await?;
+        let mut dots = Vec::new();
+        if offset < 2 {
+            let parent = if dir == self.numbers.root { dir } else { self.client.stat(dir).await?.inode.parent };
+            dots.extend([(".", dir, 1), ("..", parent, 2)].into_iter().skip(offset as usize));
+        }
+        for listed in &entries {
+            self.kernel.settled(listed.entry.inode).await;
+        }
+        Ok(Page { dots, entries })
+    }
+
+    pub fn reply_page(&self, mut reply: ReplyDirectoryPlus, Page { dots, entries }: Page) {
+        let mut add = |name: &[u8], next, life, attributes: fuser::FileAttr| {
+            reply.add(attributes.ino, next, OsStr::from_bytes(name), &life, &attributes, GENERATION)
+        };
+        let mut full = false;
+        for (name, id, next) in dots {
+            full = add(name.as_bytes(), next, Duration::ZERO, self.numbers.withheld_attributes(id, Kind::Directory));
+        }
+        for Listed { name, entry, next, found } in entries {
+            let (life, attributes) = match &found {
+                Some(found) => (self.shorter_life(found), self.numbers.attributes(&found.stat)),
+                None => (Duration::ZERO, self.numbers.withheld_attributes(entry.inode, entry.kind)),
+            };
+            full = full || add(name.as_bytes(), next, life, attributes);
+            if full {
+                self.client.forget(entry.inode, 1);
+            }
+        }
+        reply.ok();
+    }
+}

@@ -1,0 +1,77 @@
+//! Reads what goes with a grant: what was asked for, a little of what follows it, and never too much.
+
+use crate::state::{Txn, damaged};
+use dfs_common::ids::InodeId;
+use dfs_common::namespace::Inode;
+use dfs_common::wire::session::{Contents, Part};
+use dfs_common::{KIB, MIB};
+use std::collections::BTreeSet;
+use std::io;
+use std::ops::Range;
+
+/// A directory this small is sent whole for any lookup, which also answers every later one.
+const SMALL_DIRECTORY: u64 = 64;
+const LOOKUP_ENTRIES: usize = 4;
+const LISTING_ENTRIES: usize = 512;
+/// An extent's cost in a reply, beside its inline bytes.
+const EXTENT_BYTES: usize = 512;
+const EXTENT_READ_AHEAD_BYTES: usize = 128 * KIB;
+const MAX_EXTENTS_BYTES: usize = 2 * MIB;
+
+pub fn read(state: &Txn<'_>, id: InodeId, inode: &Inode, part: &Part) -> io::Result<Contents> {
+    match part {
+        Part::Attributes => Ok(Contents::None),
+        Part::Entry { .. } if inode.size <= SMALL_DIRECTORY => entries(state, id, 0, LISTING_ENTRIES),
+        Part::Entry { name, .. } => entries(state, id, name.position(), LOOKUP_ENTRIES),
+        Part::Listing { from } => entries(state, id, *from, LISTING_ENTRIES),
+        Part::Extents(range) => extents(state, id, range.clone()),
+        Part::Xattrs => state.find_xattrs(id).map(Contents::Xattrs),
+    }
+}
+
+/// Roughly the bytes that it takes in a reply.
+pub fn weight(contents: &Contents) -> usize {
+    match contents {
+        Contents::None => 0,
+        Contents::Entries { entries, .. } => entries.iter().map(|(name, _)| 16 + name.as_bytes().len()).sum(),
+        Contents::Extents { extents, .. } => extents.iter().map(|extent| EXTENT_BYTES + extent.inline_len()).sum(),
+        Contents::Xattrs(xattrs) => xattrs.iter().map(|(name, value)| name.len() + value.len()).sum(),
+    }
+}
+
+fn entries(state: &Txn<'_>, dir: InodeId, from: u64, limit: usize) -> io::Result<Contents> {
+    let (mut entries, mut end, mut previous) = (Vec::new(), u64::MAX, 0);
+    state.scan_entries(dir, from, |position, name, entry| {
+        // Names that share a position stay together.
+        if entries.len() >= limit && position != previous {
+            end = position;
+            return false;
+        }
+        previous = position;
+        entries.push((name, entry));
+        true
+    })?;
+    Ok(Contents::Entries { covers: from..end, entries })
+}
+
+fn extents(state: &Txn<'_>, id: InodeId, wanted: Range<u64>) -> io::Result<Contents> {
+    let (mut extents, mut end, mut bytes) = (Vec::new(), u64::MAX, 0);
+    state.scan_extents(id, wanted.start, |extent| {
+        if bytes >= if extent.offset < wanted.end { MAX_EXTENTS_BYTES } else { EXTENT_READ_AHEAD_BYTES } {
+            end = extent.offset;
+            return false;
+        }
+        bytes += EXTENT_BYTES + extent.inline_len();
+        extents.push(extent);
+        true
+    })?;
+    let stripes: BTreeSet<_> = extents.iter().filter_map(|extent| extent.stripe()).collect();
+    // The holder's own commit may have replaced an extent since the scan. It has that range cached, and skips it.
+    let layouts = stripes.into_iter().filter_map(|stripe| state.stripe(stripe).transpose());
+    let layouts = layouts.map(|record| record.map(|record| record.layout)).collect::<io::Result<_>>()?;
+    let start = extents.first().map_or(wanted.start, |first| first.offset.min(wanted.start));
+    if start >= end {
+        return Err(damaged("a file's extents are out of order"));
+    }
+    Ok(Contents::Extents { covers: start..end, extents, layouts })
+}

@@ -1,0 +1,283 @@
+//! The leader's sessions, with their leases and locks. It does no network I/O and takes the time as an argument.
+//!
+//! None of this is replicated. A new leader grants nothing until every session has said what it holds, or has
+//! expired; so a deposed leader's grants are harmless too, since their holder has not yet reached the new one.
+
+use super::fetches::Fetch;
+use super::leases::LeaseTable;
+use super::lock_table::{Answer, LockRequest, LockTable};
+use crate::state::Txn;
+use dfs_common::clock::Moment;
+use dfs_common::ids::{InodeId, SessionId};
+use dfs_common::wire::meta::{Batch, MetaError};
+use dfs_common::wire::session::*;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::io;
+use std::time::Duration;
+use tokio::sync::mpsc;
+
+/// A silent session that is in nobody's way keeps its leases this long, so that a short cut loses no writes.
+const ABANDONED_AFTER: Duration = Duration::from_secs(120);
+const MAX_HOLDS_PER_SESSION: usize = 4 << 20;
+const MAX_WANTS: usize = 1 << 17;
+
+struct Standing {
+    owner: String,
+    heard_at: Moment,
+    /// Of the current stream: its attempt, and how many messages it has brought.
+    attempt: u64,
+    heard: u64,
+    outbox: Option<mpsc::Sender<Down>>,
+    ending: bool,
+}
+
+#[derive(Default)]
+pub struct Coordinator {
+    sessions: BTreeMap<SessionId, Standing>,
+    /// Sessions from before this leader that have not yet attached.
+    unheard: BTreeSet<SessionId>,
+    /// Sessions that others have waited for since the last call to [`Self::take_expired`].
+    pub(super) in_the_way: HashSet<SessionId>,
+    pub(super) leases: LeaseTable,
+    pub(super) fetches: Vec<Fetch>,
+    /// Orphans on their way out, on which nothing may be granted.
+    pub(super) purging: HashSet<InodeId>,
+    locks: LockTable,
+    /// Lock requests that cannot be judged until some session reclaims or expires.
+    deferred_locks: Vec<LockRequest>,
+}
+
+/// Why a session's stream ends.
+#[derive(Debug, thiserror::Error)]
+pub enum Hangup {
+    #[error("the session has ended, or has a newer stream")]
+    Displaced,
+    #[error("{0}")]
+    Misuse(&'static str),
+    #[error(transparent)]
+    Disk(#[from] io::Error),
+}
+
+impl Coordinator {
+    /// `inherited` says that it may hold leases from an earlier leader.
+    pub fn add_session(&mut self, id: SessionId, owner: String, inherited: bool, now: Moment) {
+        self.sessions.entry(id).or_insert(Standing {
+            owner,
+            heard_at: now,
+            attempt: 0,
+            heard: 0,
+            outbox: None,
+            ending: false,
+        });
+        self.unheard.extend(inherited.then_some(id));
+    }
+
+    pub fn session_count(&self) -> usize {
+        self.sessions.len()
+    }
+
+    pub fn check_owner(&self, id: SessionId, owner: &str) -> Result<(), MetaError> {
+        match self.sessions.get(&id).filter(|standing| !standing.ending) {
+            Some(standing) if standing.owner == owner => Ok(()),
+            Some(_) => Err(MetaError::Refused("the session belongs to another credential".into())),
+            None => Err(MetaError::SessionExpired),
+        }
+    }
+
+    pub(super) fn is_reclaiming(&self) -> bool {
+        !self.unheard.is_empty()
+    }
+
+    pub(super) fn heard_from(&self, id: SessionId) -> u64 {
+        self.sessions.get(&id).map_or(0, |standing| standing.heard)
+    }
+
+    /// A session that falls too far behind loses its stream, and catches up by attaching again.
+    pub fn send(&mut self, id: SessionId, message: Down) {
+        if let Some(standing) = self.sessions.get_mut(&id) {
+            standing.outbox.take_if(|outbox| outbox.try_send(message).is_err());
+        }
+    }
+
+    pub fn broadcast(&mut self, message: &Down) {
+        for id in self.sessions.keys().copied().collect::<Vec<_>>() {
+            self.send(id, message.clone());
+        }
+    }
+
+    /// Ends every stream.
+    pub fn resign(&mut self) {
+        self.sessions.values_mut().for_each(|standing| standing.outbox = None);
+    }
+
+    /// The caller advances afterwards.
+    pub fn attach(&mut self, attach: &Attach, outbox: mpsc::Sender<Down>, now: Moment) -> Result<(), MetaError> {
+        let session = attach.session;
+        let standing = self.sessions.get(&session).ok_or(MetaError::SessionExpired)?;
+        if attach.attempt <= standing.attempt {
+            return Err(MetaError::NotLeader);
+        }
+        let as_request = |&(inode, lock)| LockRequest { session, id: 0, inode, lock, mode: LockMode::Try };
+        let is_taken = |&(inode, hold)| self.leases.blockers(session, inode, hold).any(|holder| holder != session);
+        if attach.holds.iter().any(is_taken) || attach.locks.iter().any(|(_, lock)| lock.first > lock.last) {
+            return Err(MetaError::SessionExpired);
+        }
+        self.forget_holdings(session);
+        for &(inode, hold) in attach.holds.iter().filter(|(_, hold)| *hold > Hold::Nothing) {
+            self.leases.grant(session, inode, hold);
+        }
+        attach.locks.iter().for_each(|lock| self.locks.set(&as_request(lock)));
+        if let Some(standing) = self.sessions.get_mut(&session) {
+            (standing.heard_at, standing.attempt, standing.heard) = (now, attach.attempt, 0);
+            standing.outbox = Some(outbox);
+        }
+        Ok(())
+    }
+
+    fn forget_holdings(&mut self, session: SessionId) {
+        self.unheard.remove(&session);
+        self.leases.release_all(session);
+        self.locks.release_all(session);
+        self.fetches.retain(|fetch| fetch.session != session);
+        self.deferred_locks.retain(|request| request.session != session);
+    }
+
+    /// Only once its end is committed: until then a batch of its own may still apply. The caller advances afterwards.
+    pub fn remove_session(&mut self, session: SessionId) {
+        self.forget_holdings(session);
+        self.sessions.remove(&session);
+    }
+
+    /// Counts a message in, and returns how many there have been.
+    pub fn hear(&mut self, session: SessionId, attempt: u64, now: Moment) -> Result<u64, Hangup> {
+        let current =
+            |standing: &&mut Standing| standing.attempt == attempt && !standing.ending && standing.outbox.is_some();
+        let standing = self.sessions.get_mut(&session).filter(current).ok_or(Hangup::Displaced)?;
+        standing.heard_at = now;
+        standing.heard += 1;
+        Ok(standing.heard)
+    }
+
+    /// Handles a message other than `Renew`, after [`Self::hear`].
+    pub fn handle(&mut self, state: &Txn<'_>, session: SessionId, message: Up, now: Moment) -> Result<(), Hangup> {
+        match message {
+            Up::Renew { .. } => {}
+            Up::Fetch { id, wants, extras } => {
+                let waiting = self.fetches.iter().filter(|fetch| fetch.session == session).count();
+                if waiting >= MAX_FETCHES_IN_FLIGHT || self.leases.count(session) > MAX_HOLDS_PER_SESSION {
+                    return Err(Hangup::Misuse("too many fetches or leases"));
+                }
+                if wants.len() + extras.len() > MAX_WANTS
+                    || wants.iter().chain(&extras).any(|want| want.hold < Hold::Shared)
+                {
+                    return Err(Hangup::Misuse("a fetch asks for too much, or for no lease"));
+                }
+                self.fetches.push(Fetch { session, id, wants, extras });
+                self.advance_fetches(state)?;
+            }
+            Up::Release(holds) => {
+                holds.into_iter().for_each(|(inode, keep)| self.leases.release(session, inode, keep));
+                self.advance_fetches(state)?;
+            }
+            Up::Lock { id, inode, lock, mode } => {
+                let waiting = self.locks.waiting().iter().chain(&self.deferred_locks);
+                if lock.first > lock.last
+                    || waiting.filter(|other| other.session == session).count() > MAX_LOCK_REQUESTS_IN_FLIGHT
+                {
+                    return Err(Hangup::Misuse("too many lock requests, or an empty range"));
+                }
+                self.request_lock(LockRequest { session, id, inode, lock, mode }, now);
+            }
+            Up::CancelLock { id } => {
+                let deferred = self.deferred_locks.iter().position(|other| (other.session, other.id) == (session, id));
+                let request =
+                    deferred.map(|index| self.deferred_locks.remove(index)).or_else(|| self.locks.cancel(session, id));
+                self.answer_locks(request.map(|request| (request, LockOutcome::Cancelled)));
+            }
+        }
+        Ok(())
+    }
+
+    fn is_overdue(&self, session: SessionId, now: Moment) -> bool {
+        self.sessions.get(&session).is_some_and(|standing| now.since(standing.heard_at) > EXPIRY_TIME)
+    }
+
+    fn request_lock(&mut self, request: LockRequest, now: Moment) {
+        let holders = self.locks.conflicts(&request).into_iter().map(|held| held.owner.0);
+        let overdue: Vec<_> = holders.filter(|&holder| self.is_overdue(holder, now)).collect();
+        if self.is_reclaiming() || !overdue.is_empty() {
+            self.in_the_way.extend(overdue);
+            self.deferred_locks.push(request);
+        } else {
+            let answers = self.locks.request(request);
+            self.answer_locks(answers);
+        }
+    }
+
+    fn answer_locks(&mut self, answers: impl IntoIterator<Item = Answer>) {
+        for (request, outcome) in answers {
+            self.send(request.session, Down::Locked { id: request.id, outcome });
+        }
+    }
+
+    /// Moves on everything that waits. Due after a session attaches or ends, and before [`Self::take_expired`].
+    pub fn advance(&mut self, state: &Txn<'_>, now: Moment) -> io::Result<()> {
+        let served = self.locks.serve_waiters();
+        self.answer_locks(served);
+        for request in std::mem::take(&mut self.deferred_locks) {
+            self.request_lock(request, now);
+        }
+        let holders = self.locks.waiting().iter().flat_map(|waiter| self.locks.conflicts(waiter));
+        self.in_the_way.extend(holders.map(|held| held.owner.0).chain(self.unheard.iter().copied()));
+        self.advance_fetches(state)
+    }
+
+    /// The sessions whose end the caller must commit. They are refused from now on.
+    pub fn take_expired(&mut self, now: Moment) -> Vec<SessionId> {
+        let in_the_way = std::mem::take(&mut self.in_the_way);
+        let patience = |id| if in_the_way.contains(&id) { EXPIRY_TIME } else { ABANDONED_AFTER };
+        let expired = self
+            .sessions
+            .iter_mut()
+            .filter(|(id, standing)| standing.ending || now.since(standing.heard_at) > patience(**id));
+        expired
+            .map(|(id, standing)| {
+                (standing.ending, standing.outbox) = (true, None);
+                *id
+            })
+            .collect()
+    }
+
+    /// The leader itself was stalled or cut off, so the sessions' silence says nothing about them.
+    pub fn forgive_silence(&mut self, now: Moment) {
+        self.sessions.values_mut().for_each(|standing| standing.heard_at = now);
+    }
+
+    /// Checks that a batch changes only what its session has leased, and leases it the inodes that it creates.
+    pub fn admit(&mut self, batch: &Batch) -> Result<(), MetaError> {
+        if self.unheard.contains(&batch.session) {
+            // Its leases are unknown until it attaches, which this answer prompts.
+            return Err(MetaError::NotLeader);
+        }
+        for op in batch.changes.iter().map(|change| &change.op) {
+            if let Some(born) = op.created().filter(|&born| self.leases.sessions_on(born).next().is_none()) {
+                self.leases.grant(batch.session, born, Hold::Exclusive);
+            }
+            if let Some(inode) = op.changed().find(|&inode| self.leases.hold(batch.session, inode) < Hold::Exclusive) {
+                return Err(MetaError::Refused(format!("the session has no exclusive lease on inode {inode}")));
+            }
+        }
+        Ok(())
+    }
+
+    /// Picks the orphans that nobody holds, and refuses them to everyone until the next call.
+    pub fn begin_purge(&mut self, mut orphans: Vec<InodeId>) -> Vec<InodeId> {
+        if self.is_reclaiming() {
+            orphans.clear();
+        }
+        self.in_the_way.extend(orphans.iter().flat_map(|&inode| self.leases.sessions_on(inode)));
+        orphans.retain(|&inode| self.leases.sessions_on(inode).next().is_none());
+        self.purging = orphans.iter().copied().collect();
+        orphans
+    }
+}

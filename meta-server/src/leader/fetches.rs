@@ -1,0 +1,118 @@
+//! Grants leases, with the records that they cover.
+//!
+//! A fetch gets all its leases at once or waits, holding none, in order of arrival. It waits only for releases, and
+//! a release waits only for a commit, which needs nothing; so no set of fetches can deadlock.
+
+use super::contents;
+use super::coordinator::Coordinator;
+use super::leases::tolerates;
+use crate::state::Txn;
+use dfs_common::MIB;
+use dfs_common::ids::{InodeId, SessionId};
+use dfs_common::wire::session::{Contents, Down, Grant, Hold, Part, Want};
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+
+/// Extras stop once a reply is this large.
+const EXTRAS_BYTES: usize = MIB;
+/// Wants stop here, and the client asks again for the rest.
+const REPLY_BYTES: usize = 12 * MIB;
+const GRANT_BYTES: usize = 128;
+
+pub struct Fetch {
+    pub session: SessionId,
+    pub id: u64,
+    pub wants: Vec<Want>,
+    pub extras: Vec<Want>,
+}
+
+/// What the fetches ahead in the queue are waiting for.
+type Claims = HashMap<InodeId, Vec<(SessionId, Hold)>>;
+
+fn attributes(inode: InodeId, hold: Hold) -> Want {
+    Want { inode, hold, part: Part::Attributes }
+}
+
+impl Coordinator {
+    /// Answers each waiting fetch that can be answered, and recalls what stands in the way of the others.
+    pub(super) fn advance_fetches(&mut self, state: &Txn<'_>) -> io::Result<()> {
+        if self.is_reclaiming() {
+            return Ok(());
+        }
+        let mut claims = Claims::new();
+        let mut recalls = BTreeMap::<SessionId, Vec<_>>::new();
+        for fetch in std::mem::take(&mut self.fetches) {
+            let wants = self.with_children(state, &fetch)?;
+            if wants.iter().all(|want| self.is_free(&claims, fetch.session, want)) {
+                let reply = self.grant(state, &claims, &fetch, wants)?;
+                self.send(fetch.session, reply);
+                continue;
+            }
+            for Want { inode, hold, .. } in wants {
+                if !is_claimed(&claims, fetch.session, inode, hold) {
+                    for holder in self.leases.recall(fetch.session, inode, hold) {
+                        recalls.entry(holder).or_default().push((inode, tolerates(hold)));
+                    }
+                }
+                self.in_the_way.extend(self.leases.blockers(fetch.session, inode, hold));
+                claims.entry(inode).or_default().push((fetch.session, hold));
+            }
+            self.fetches.push(fetch);
+        }
+        recalls.into_iter().for_each(|(holder, inodes)| self.send(holder, Down::Recall(inodes)));
+        Ok(())
+    }
+
+    /// Adds what the wanted names refer to. While another session may still change a name, that is not yet known.
+    fn with_children(&self, state: &Txn<'_>, fetch: &Fetch) -> io::Result<Vec<Want>> {
+        let mut wants = fetch.wants.clone();
+        for want in &fetch.wants {
+            if let Part::Entry { name, child } = &want.part
+                && *child > Hold::Nothing
+                && self.leases.blockers(fetch.session, want.inode, Hold::Shared).next().is_none()
+            {
+                wants.extend(state.find_entry(want.inode, name)?.map(|entry| attributes(entry.inode, *child)));
+            }
+        }
+        Ok(wants)
+    }
+
+    fn is_free(&self, claims: &Claims, session: SessionId, want: &Want) -> bool {
+        self.leases.blockers(session, want.inode, want.hold).next().is_none()
+            && !is_claimed(claims, session, want.inode, want.hold)
+    }
+
+    fn grant(&mut self, state: &Txn<'_>, claims: &Claims, fetch: &Fetch, mut wants: Vec<Want>) -> io::Result<Down> {
+        let required = wants.len();
+        wants.extend_from_slice(&fetch.extras);
+        let (mut grants, mut missing, mut bytes, mut next) = (Vec::new(), Vec::new(), 0, 0);
+        while let Some(want) = wants.get(next).cloned() {
+            let is_extra = next >= required;
+            next += 1;
+            if bytes >= if is_extra { EXTRAS_BYTES } else { REPLY_BYTES } {
+                break;
+            }
+            if is_extra && !self.is_free(claims, fetch.session, &want) {
+                continue;
+            }
+            let Some(record) = state.find_inode(want.inode)?.filter(|_| !self.purging.contains(&want.inode)) else {
+                missing.push(want.inode);
+                continue;
+            };
+            let contents = contents::read(state, want.inode, &record, &want.part)?;
+            if let (Part::Listing { .. }, Contents::Entries { entries, .. }) = (&want.part, &contents) {
+                let unheld = |&inode: &InodeId| self.leases.hold(fetch.session, inode) < Hold::Shared;
+                let children = entries.iter().map(|(_, entry)| entry.inode).filter(unheld);
+                wants.extend(children.map(|inode| attributes(inode, Hold::Shared)));
+            }
+            bytes += GRANT_BYTES + record.target.len() + contents::weight(&contents);
+            self.leases.grant(fetch.session, want.inode, want.hold);
+            grants.push(Grant { inode: want.inode, hold: want.hold, record, contents });
+        }
+        Ok(Down::Granted { id: fetch.id, heard: self.heard_from(fetch.session), grants, missing })
+    }
+}
+
+fn is_claimed(claims: &Claims, session: SessionId, inode: InodeId, hold: Hold) -> bool {
+    claims.get(&inode).into_iter().flatten().any(|&(other, claimed)| other != session && claimed > tolerates(hold))
+}

@@ -1,0 +1,165 @@
+//! The state as one command sees it: the store, under that command's own edits. With no edits it is just a reader.
+
+use super::keys::{self, Key, Table};
+use super::{Rejection, Settings, Stamped, StripeRecord, Totals};
+use dfs_common::codec;
+use dfs_common::ids::{InodeId, StripeId};
+use dfs_common::kv::{Edit, Kv};
+use dfs_common::namespace::{Entry, Extent, Inode, Name, Refusal, View, Xattrs};
+use serde::{Serialize, de::DeserializeOwned};
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+
+pub struct Txn<'a> {
+    kv: &'a dyn Kv,
+    /// `None` deletes.
+    edits: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+}
+
+impl<'a> Txn<'a> {
+    pub fn new(kv: &'a dyn Kv) -> Self {
+        Self { kv, edits: BTreeMap::new() }
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &Key) -> io::Result<Option<T>> {
+        match self.edits.get(&key.0) {
+            Some(edited) => Ok(edited.as_deref().map(codec::decode).transpose()?),
+            None => self.kv.load(&key.0),
+        }
+    }
+
+    pub fn put<T: Serialize>(&mut self, key: Key, value: &T) {
+        self.edits.insert(key.0, Some(codec::encode(value)));
+    }
+
+    pub fn delete(&mut self, key: Key) {
+        self.edits.insert(key.0, None);
+    }
+
+    pub fn into_edits(self) -> Vec<Edit> {
+        let edit = |(key, value)| if let Some(value) = value { Edit::Put(key, value) } else { Edit::Delete(key) };
+        self.edits.into_iter().map(edit).collect()
+    }
+
+    /// Visits the keys that begin with `prefix`, from `from` on, while `visit` returns true.
+    pub fn scan<T: DeserializeOwned>(
+        &self,
+        prefix: &Key,
+        from: &Key,
+        mut visit: impl FnMut(&[u8], T) -> io::Result<bool>,
+    ) -> io::Result<()> {
+        let until = prefix.after_all();
+        let mut edits = self.edits.range(from.0.clone()..until.clone()).peekable();
+        let mut visit =
+            |key: &[u8], value: Option<&[u8]>| value.map_or(Ok(true), |bytes| visit(key, codec::decode(bytes)?));
+        let mut going = true;
+        self.kv.scan(&from.0, &until, &mut |key, value| {
+            let mut shadowed = false;
+            while going && let Some((edited, value)) = edits.next_if(|(edited, _)| &edited[..] <= key) {
+                shadowed = edited == key;
+                going = visit(edited, value.as_deref())?;
+            }
+            going = going && (shadowed || visit(key, Some(value))?);
+            Ok(going)
+        })?;
+        while going && let Some((key, value)) = edits.next() {
+            going = visit(key, value.as_deref())?;
+        }
+        Ok(())
+    }
+
+    /// Up to `limit` values, each with the number that its key ends in.
+    pub fn list<T: DeserializeOwned>(&self, prefix: &Key, from: &Key, limit: usize) -> io::Result<Vec<(u64, T)>> {
+        let mut found = Vec::new();
+        self.scan(prefix, from, |key, value| {
+            found.push((keys::last_number(key), value));
+            Ok(found.len() < limit)
+        })?;
+        Ok(found)
+    }
+
+    /// For the small tables: sessions and servers.
+    pub fn all<T: DeserializeOwned>(&self, table: Table) -> io::Result<Vec<T>> {
+        Ok(self.list(&table.key(), &table.key(), usize::MAX)?.into_iter().map(|(_, value)| value).collect())
+    }
+
+    fn unstamped<T: DeserializeOwned>(&self, key: &Key) -> io::Result<Option<T>> {
+        Ok(self.get::<Stamped<T>>(key)?.map(|stamped| stamped.value))
+    }
+
+    pub fn totals(&self) -> io::Result<Totals> {
+        Ok(self.get(&keys::TOTALS.into())?.unwrap_or_default())
+    }
+
+    pub fn settings(&self) -> io::Result<Settings> {
+        Ok(self.get(&keys::SETTINGS.into())?.unwrap_or_default())
+    }
+
+    pub fn find_inode(&self, id: InodeId) -> io::Result<Option<Inode>> {
+        self.unstamped(&keys::inode(id))
+    }
+
+    pub fn find_entry(&self, dir: InodeId, name: &Name) -> io::Result<Option<Entry>> {
+        self.unstamped(&keys::entry(dir, name))
+    }
+
+    pub fn find_xattrs(&self, id: InodeId) -> io::Result<Xattrs> {
+        Ok(self.unstamped(&Table::Xattrs.key().inode(id))?.unwrap_or_default())
+    }
+
+    pub fn stripe(&self, id: StripeId) -> io::Result<Option<StripeRecord>> {
+        self.get(&Table::Stripes.key().stripe(id))
+    }
+
+    /// Visits the extents that end after `offset`, in order, while `visit` returns true.
+    pub fn scan_extents(&self, id: InodeId, offset: u64, mut visit: impl FnMut(Extent) -> bool) -> io::Result<()> {
+        let prefix = Table::Extents.key().inode(id);
+        let from = prefix.clone().number(offset.saturating_add(1));
+        self.scan(&prefix, &from, |_, stamped: Stamped<Extent>| Ok(visit(stamped.value)))
+    }
+
+    /// Visits the entries from a position on, in order, while `visit` returns true.
+    pub fn scan_entries(
+        &self,
+        dir: InodeId,
+        from: u64,
+        mut visit: impl FnMut(u64, Name, Entry) -> bool,
+    ) -> io::Result<()> {
+        let prefix = Table::Entries.key().inode(dir);
+        self.scan(&prefix, &prefix.clone().number(from), |key, stamped: Stamped<Entry>| {
+            let (position, name) = keys::split_entry(key).ok_or_else(|| damaged("a directory entry's key"))?;
+            Ok(visit(position, name, stamped.value))
+        })
+    }
+}
+
+pub fn damaged(what: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("the metadata is damaged: {what}"))
+}
+
+impl View for Txn<'_> {
+    type Error = Rejection;
+
+    fn inode(&self, id: InodeId) -> Result<Inode, Rejection> {
+        Ok(self.find_inode(id)?.ok_or(Refusal::Stale)?)
+    }
+
+    fn entry(&self, dir: InodeId, name: &Name) -> Result<Option<Entry>, Rejection> {
+        Ok(self.find_entry(dir, name)?)
+    }
+
+    fn extents(&self, id: InodeId, range: Range<u64>) -> Result<Vec<Extent>, Rejection> {
+        let mut found = Vec::new();
+        self.scan_extents(id, range.start, |extent| {
+            let (overlaps, more) = (extent.offset < range.end, extent.end() < range.end);
+            found.extend(overlaps.then_some(extent));
+            more
+        })?;
+        Ok(found)
+    }
+
+    fn xattrs(&self, id: InodeId) -> Result<Xattrs, Rejection> {
+        Ok(self.find_xattrs(id)?)
+    }
+}
