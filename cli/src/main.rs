@@ -73,6 +73,12 @@ fn run() -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
+    // A process that panics has broken an invariant; it must not go on with half its tasks.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
     let Err(error) = run() else { return ExitCode::SUCCESS };
     // A reader such as `head` has seen enough.
     if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) {

@@ -2,8 +2,10 @@
 
 use super::mount;
 use crate::{Usage, cluster};
-use dfs_fs_mount::{MountOptions, OptionError};
-use std::path::PathBuf;
+use anyhow::Context;
+use dfs_fs_mount::{MountOptions, OptionError, control};
+use nix::mount::MsFlags;
+use std::path::{Path, PathBuf};
 
 /// Mounts a dfs cluster. Run it as `mount -t dfs`.
 #[derive(clap::Parser)]
@@ -31,6 +33,9 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let mut options: Vec<String> = args.options.iter().flat_map(|list| list.split(',')).map(String::from).collect();
+    if options.iter().any(|word| word == "remount") {
+        return if args.fake { Ok(()) } else { remount(&args.path, &options) };
+    }
     options.retain(|word| {
         !args.sloppy || !matches!(MountOptions::parse(std::slice::from_ref(word)), Err(OptionError::Unknown(_)))
     });
@@ -40,4 +45,20 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     let config = config.unwrap_or(cluster::SYSTEM_CONFIG.into());
     mount::run(mount::Args { config, path: args.path, options, source: Some(args.source), ..Default::default() })
+}
+
+/// Only the kernel's own flags can change on a live mount.
+fn remount(path: &Path, options: &[String]) -> anyhow::Result<()> {
+    let known = [
+        ("ro", MsFlags::MS_RDONLY),
+        ("nosuid", MsFlags::MS_NOSUID),
+        ("nodev", MsFlags::MS_NODEV),
+        ("noexec", MsFlags::MS_NOEXEC),
+    ];
+    let wanted = known.into_iter().filter(|(name, _)| options.iter().any(|word| word == name));
+    let flags = wanted.fold(MsFlags::MS_REMOUNT, |flags, (_, flag)| flags | flag);
+    nix::mount::mount(None::<&str>, path, None::<&str>, flags, None::<&str>)
+        .with_context(|| format!("cannot remount {}", path.display()))?;
+    control::sync(path)
+        .with_context(|| format!("{} is remounted, but its changes are not all delivered", path.display()))
 }

@@ -99,6 +99,11 @@ impl Quic {
         let _ = tokio::time::timeout(Duration::from_millis(20), self.endpoint.wait_idle()).await;
     }
 
+    /// The connection to a peer, made now if there is none.
+    pub async fn connection(&self, target: &Target) -> Result<Connection, NetError> {
+        self.dial(target).await
+    }
+
     fn dial(&self, target: &Target) -> Dial {
         let is_live = |dial: &Dial| match dial.peek() {
             Some(done) => done.as_ref().is_ok_and(|connection| connection.close_reason().is_none()),
@@ -120,7 +125,7 @@ impl Quic {
 #[async_trait]
 impl Network for Quic {
     async fn open(&self, target: &Target) -> Result<Stream, NetError> {
-        let connection = self.dial(target).await?;
+        let connection = self.connection(target).await?;
         Ok(framed(connection.open_bi().await.map_err(|error| describe(&error))?, None))
     }
 }

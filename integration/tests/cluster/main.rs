@@ -1,0 +1,29 @@
+//! Tests on real processes and real mounts, in one binary so that it is linked once.
+
+mod bad_input;
+mod commands;
+mod conformance;
+mod end_to_end;
+mod failures;
+mod model;
+mod outages;
+mod protocol;
+mod space;
+
+/// Makes two tests of each function that takes a mount's options: one for each mode.
+#[macro_export]
+macro_rules! in_both_modes {
+    ($($test:ident),* $(,)?) => {
+        $(mod $test {
+            #[test]
+            fn by_default() {
+                super::$test("");
+            }
+
+            #[test]
+            fn with_writeback() {
+                super::$test("writeback");
+            }
+        })*
+    };
+}

@@ -1,0 +1,95 @@
+//! What servers do with messages that no dfs would send.
+
+use bytes::Bytes;
+use dfs_common::codec::FORMAT_VERSION;
+use dfs_common::ids::{InodeId, ServerId};
+use dfs_common::namespace::{AttrPatch, Change, Op};
+use dfs_common::net::{Frame, LeaderLink, NetError, Network, Quic, Target};
+use dfs_common::trust::{Authority, Credential, Identity, Role};
+use dfs_common::wire::block::{BlockError, BlockRequest, BlockResult};
+use dfs_common::wire::meta::{Batch, MetaError, MetaReply, MetaRequest};
+use dfs_integration::*;
+use std::sync::Arc;
+
+fn block_server(cluster: &Cluster) -> Target {
+    let block = &cluster.status()["blocks"][0];
+    Target::server(Role::Block, ServerId(block["id"].as_u64().unwrap() as u32), block["address"].as_str().unwrap())
+}
+
+fn link(cluster: &Cluster) -> LeaderLink {
+    LeaderLink::new(Arc::new(Quic::client(&cluster.config().credential).unwrap()), &cluster.config().metas)
+}
+
+#[tokio::test]
+async fn a_malformed_message_closes_its_connection_and_nothing_else() {
+    let cluster = Cluster::start(&[]);
+    let (config, mount) = (cluster.config(), cluster.mount("a", ""));
+    let endless_list = [&[FORMAT_VERSION, 3, 253][..], &u64::MAX.to_le_bytes()].concat();
+    let cases = [
+        (vec![FORMAT_VERSION, 200], "malformed"),
+        (vec![], "no format version"),
+        (vec![99, 0], "version 99"),
+        (endless_list, "malformed"),
+    ];
+    for target in [Target::any_meta(&config.metas[0]), block_server(&cluster)] {
+        for (head, complaint) in &cases {
+            let network = Quic::client(&config.credential).unwrap();
+            let reply = network.call(&target, Frame { head: head.clone().into(), body: Bytes::new() }).await;
+            assert!(matches!(&reply, Err(NetError::Malformed(said)) if said.contains(complaint)), "{reply:?}");
+        }
+    }
+    std::fs::write(mount.join("f"), noise(1, MIB)).unwrap();
+    assert_eq!(cluster.status()["health"], "ok");
+}
+
+#[tokio::test]
+async fn an_oversized_message_is_refused_before_its_bytes_arrive() {
+    let cluster = Cluster::start(&[]);
+    for target in [Target::any_meta(&cluster.config().metas[0]), block_server(&cluster)] {
+        let network = Quic::client(&cluster.config().credential).unwrap();
+        let connection = network.connection(&target).await.unwrap();
+        connection.open_bi().await.unwrap().0.write_all(&[0xff; 8]).await.unwrap();
+        assert!(connection.closed().await.to_string().contains("over the limit"));
+    }
+    assert_eq!(cluster.status()["health"], "ok");
+}
+
+#[tokio::test]
+async fn a_certificate_from_another_authority_gets_no_answer() {
+    let cluster = Cluster::start(&[]);
+    let forged = Authority::generate().unwrap().issue(&Identity { role: Role::Admin, name: "x".into() }).unwrap();
+    let network = Quic::client(&Credential { authority: cluster.config().credential.authority, ..forged }).unwrap();
+    let meta = network.call(&Target::any_meta(&cluster.config().metas[0]), Frame::new(&MetaRequest::Whois)).await;
+    assert!(matches!(meta, Err(NetError::Untrusted(_))), "{meta:?}");
+    let block = network.call(&block_server(&cluster), Frame::new(&BlockRequest::Ping)).await;
+    assert!(matches!(block, Err(NetError::Untrusted(_))), "{block:?}");
+}
+
+#[tokio::test]
+async fn a_client_cannot_act_as_a_server() {
+    let cluster = Cluster::start(&[]);
+    let leader = link(&cluster);
+    assert!(matches!(leader.call(&MetaRequest::Raft).await, Err(MetaError::Refused(said)) if said.contains("admin")));
+    let reply =
+        leader.network().call(&block_server(&cluster), Frame::new(&BlockRequest::Delete { shards: vec![] })).await;
+    assert!(matches!(reply.unwrap().message::<BlockResult>().unwrap(), Err(BlockError::Refused(_))));
+}
+
+#[tokio::test]
+async fn a_change_without_a_lease_or_after_the_sessions_end_is_refused() {
+    let cluster = Cluster::start(&[]);
+    let leader = link(&cluster);
+    let Ok(MetaReply::Session { session, .. }) = leader.call(&MetaRequest::OpenSession { nonce: 1 }).await else {
+        panic!()
+    };
+    let op = Op::SetAttr { inode: InodeId::ROOT, patch: AttrPatch { mode: Some(0), ..Default::default() } };
+    let commit = MetaRequest::Commit(Batch {
+        session,
+        number: 1,
+        stripes: vec![],
+        changes: vec![Change { time: Default::default(), op }],
+    });
+    assert!(matches!(leader.call(&commit).await, Err(MetaError::Refused(said)) if said.contains("lease")));
+    leader.call(&MetaRequest::CloseSession(session)).await.unwrap();
+    assert_eq!(leader.call(&commit).await, Err(MetaError::SessionExpired));
+}

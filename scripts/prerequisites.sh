@@ -1,0 +1,61 @@
+# shellcheck shell=bash
+# Installs what is missing on Debian or Ubuntu. Sourced by the other scripts, from the repository's root.
+
+as_root() {
+  if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+need_packages() {
+  local package missing=()
+  for package; do
+    [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  echo "Installing ${missing[*]}"
+  as_root apt-get update -qq
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Distributions' own Rust is too old, so this uses rustup.
+need_rust() {
+  local least have
+  least=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+  PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
+  have=$(cargo --version 2>/dev/null | cut -d' ' -f2) || true
+  [[ $have && $(printf '%s\n' "$least" "$have" | sort -V | head -n 1) == "$least" ]] && return 0
+  echo "Installing Rust, as dfs needs $least or later"
+  if command -v rustup >/dev/null; then
+    rustup toolchain install stable --no-self-update
+    export RUSTUP_TOOLCHAIN=stable
+  else
+    need_packages curl ca-certificates
+    curl --proto '=https' --tlsv1.2 -fsS https://sh.rustup.rs | sh -s -- -y --no-modify-path
+  fi
+}
+
+need_build_tools() {
+  if ! command -v apt-get >/dev/null; then
+    echo "This script is for Debian and Ubuntu. For other systems, see docs/development.md." >&2
+    exit 1
+  fi
+  need_packages build-essential libclang-dev librocksdb-dev fuse3
+  need_rust
+}
+
+# Tools that no distribution packages go under target/tools.
+need_test_tools() {
+  need_packages acl attr e2fsprogs git libacl1-dev python3-venv rsync shellcheck sqlite3 util-linux vim
+  if ! cargo fmt --version >/dev/null 2>&1 || ! cargo clippy --version >/dev/null 2>&1; then
+    rustup component add rustfmt clippy
+  fi
+  local tool
+  for tool in pjdfstest@0.2.2 fsx@0.3.2; do
+    [[ -x target/tools/bin/${tool%@*} ]] ||
+      CARGO_PROFILE_DEV_OPT_LEVEL=1 CARGO_PROFILE_DEV_DEBUG=0 CARGO_PROFILE_DEV_DEBUG_ASSERTIONS=false \
+        CARGO_PROFILE_DEV_OVERFLOW_CHECKS=false cargo install --quiet --locked --debug --root target/tools "$tool"
+  done
+  if [[ ! -x target/tools/python/bin/ruff ]]; then
+    python3 -m venv target/tools/python
+    target/tools/python/bin/pip install --quiet --disable-pip-version-check 'ruff==0.14.*'
+  fi
+}
