@@ -42,6 +42,10 @@ pub struct Excerpt {
     pub bytes: Bytes,
 }
 
+fn headroom(space: DiskSpace) -> u64 {
+    (space.total_bytes / 20).clamp(24 * MIB as u64, 2048 * MIB as u64)
+}
+
 impl Store {
     pub fn open(disk: Box<dyn Disk>, index: Box<dyn Kv>) -> io::Result<(Arc<Self>, Appender)> {
         let store = Arc::new(Self { disk, index, open_segments: Mutex::default() });
@@ -64,12 +68,11 @@ impl Store {
         self.index.load(&shard.to_bytes())
     }
 
-    /// Free space is what shards may still take: some is kept back for the index, and for a metadata server that
-    /// shares the disk.
+    /// Free space is what may still be promised to writers. Of what is kept back, half is for promises that turn out
+    /// a little too large, and half for the index and for a metadata server that shares the disk.
     pub fn space(&self) -> io::Result<DiskSpace> {
         let space = self.disk.space()?;
-        let headroom = (space.total_bytes / 20).clamp(16 * MIB as u64, 1024 * MIB as u64);
-        Ok(DiskSpace { free_bytes: space.free_bytes.saturating_sub(headroom), ..space })
+        Ok(DiskSpace { free_bytes: space.free_bytes.saturating_sub(headroom(space)), ..space })
     }
 
     /// The pieces that cover `range`, unchecked: that is the reader's job. `None` if the shard is not here.
@@ -121,7 +124,8 @@ pub struct Appender {
 impl Appender {
     /// Stores the shards with one sync. A shard that is already here is replaced, as the old copy may be damaged.
     pub fn put(&mut self, shards: &[Shard]) -> io::Result<()> {
-        if self.store.space()?.free_bytes < shards.iter().map(|shard| shard.bytes.len() as u64).sum() {
+        let space = self.store.disk.space()?;
+        if space.free_bytes < headroom(space) / 2 + shards.iter().map(|shard| shard.bytes.len() as u64).sum::<u64>() {
             return Err(io::ErrorKind::StorageFull.into());
         }
         let (segment, mut at) = match self.active.take().filter(|(_, at)| at.offset < SEGMENT_BYTES) {

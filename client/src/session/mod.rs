@@ -144,6 +144,12 @@ impl Session {
         self.inodes.retain(|range| !range.is_empty());
     }
 
+    /// The leader has asked about the number and is being told that it is not in use, so it never will be.
+    fn skip_inode(&mut self, inode: InodeId) {
+        self.inodes.iter_mut().filter(|range| range.contains(&inode)).for_each(|range| range.start.0 = inode.0 + 1);
+        self.inodes.retain(|range| !range.is_empty());
+    }
+
     /// Grants grow with use, so numbers stay small and a busy client seldom asks.
     pub fn inodes_to_ask_for(&mut self) -> Option<(SessionId, u32)> {
         let session = self.id.filter(|_| self.is_low_on_inodes())?;

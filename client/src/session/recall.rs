@@ -18,6 +18,7 @@ impl Core {
     pub fn recall(self: &Arc<Self>, state: &mut State, inode: InodeId, keep: Hold) {
         let held = state.cache.node(inode).map_or(Hold::Nothing, |node| node.held);
         if held <= keep {
+            state.session.skip_inode(inode);
             return state.session.release(vec![(inode, held)]);
         }
         state.seal(inode);

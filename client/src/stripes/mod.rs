@@ -92,7 +92,8 @@ impl Stripes {
     }
 
     async fn call(self: &Arc<Self>, id: ServerId, request: Frame) -> Result<(BlockReply, Bytes), CallError> {
-        let target = self.target(id).ok_or(CallError::Silent)?;
+        let target = self.servers.lock().get(&id).filter(|known| !known.silent).map(|known| known.target.clone());
+        let target = target.ok_or(CallError::Silent)?;
         let stays_alive = async {
             loop {
                 sleep(PING_AFTER).await;

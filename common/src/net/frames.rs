@@ -6,6 +6,7 @@ use crate::stripe::MAX_STRIPE_BYTES;
 use crate::{KIB, MIB};
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures::FutureExt;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -64,6 +65,14 @@ impl FrameSink for Sink {
 struct Source {
     stream: quinn::RecvStream,
     budget: Option<Budget>,
+}
+
+impl Drop for Source {
+    /// quinn asks the peer to stop sending on any stream that was not read to its end, which would cost every call
+    /// another packet.
+    fn drop(&mut self) {
+        let _ = self.stream.read_chunk(1, true).now_or_never();
+    }
 }
 
 struct Charged {

@@ -3,9 +3,9 @@
 use dfs_integration::*;
 use nix::sys::signal::Signal;
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
 
 crate::in_both_modes!(
     calls_wait_out_an_outage_and_a_waiting_process_can_be_killed,
@@ -21,7 +21,10 @@ fn waits_in_fuse(child: &Child) -> bool {
 fn calls_wait_out_an_outage_and_a_waiting_process_can_be_killed(options: &str) {
     let cluster = Cluster::start(&[]);
     let mount = cluster.mount("a", &format!("{options},timeout=0"));
-    let mut buffered = File::create(mount.join("buffered")).unwrap();
+    // In a process of its own: a child of this one would wait, at its exec, to close the file.
+    let mut holder = bash("exec 3>buffered; echo; dd conv=fsync status=none >&3", &mount);
+    let mut holder = holder.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    holder.stdout.take().unwrap().read_exact(&mut [0]).unwrap();
     cluster.kill(&["meta-1"]);
     let write = |name: &str| {
         let mut command = Command::new("dd");
@@ -32,7 +35,7 @@ fn calls_wait_out_an_outage_and_a_waiting_process_can_be_killed(options: &str) {
         eventually("it waits", || waits_in_fuse(&child));
         child
     };
-    buffered.write_all(b"accepted during the outage").unwrap();
+    holder.stdin.take().unwrap().write_all(b"accepted during the outage").unwrap();
     for fatal in [Signal::SIGKILL, Signal::SIGTERM] {
         let mut victim = write(fatal.as_str());
         signal(victim.id() as i32, fatal);
@@ -41,7 +44,7 @@ fn calls_wait_out_an_outage_and_a_waiting_process_can_be_killed(options: &str) {
     let mut patient = write("patient");
     cluster.up(&[]);
     assert!(patient.wait().unwrap().success());
-    buffered.sync_all().unwrap();
+    assert!(holder.wait().unwrap().success());
     let other = cluster.mount("b", "");
     assert_eq!(fs::read(other.join("patient")).unwrap(), [0; 512]);
     assert_eq!(fs::read(other.join("buffered")).unwrap(), b"accepted during the outage");

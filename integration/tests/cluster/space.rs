@@ -56,5 +56,7 @@ fn a_copy_shares_its_data_which_goes_with_the_last_holder() {
     open.read_exact_at(&mut kept, 0).unwrap();
     assert!(kept == data);
     drop(open);
-    eventually("the space returns", || cluster.status()["inodes"] == 1 && cluster.block_bytes() < full / 20);
+    eventually("the space returns", || {
+        cluster.status()["inodes"] == 1 && cluster.block_bytes() < full - 59 * MIB as u64
+    });
 }

@@ -172,7 +172,9 @@ impl Coordinator {
                 {
                     return Err(Hangup::Misuse("a fetch asks for too much, or for no lease"));
                 }
-                self.fetches.push(Fetch { session, id, wants, extras });
+                let fetch = Fetch { session, id, wants, extras };
+                self.presume_unsent(state, &fetch)?;
+                self.fetches.push(fetch);
                 self.advance_fetches(state)?;
             }
             Up::Release(holds) => {
@@ -260,7 +262,8 @@ impl Coordinator {
             return Err(MetaError::NotLeader);
         }
         for op in batch.changes.iter().map(|change| &change.op) {
-            if let Some(born) = op.created().filter(|&born| self.leases.sessions_on(born).next().is_none()) {
+            let is_new = |&born: &InodeId| self.leases.sessions_on(born).all(|holder| holder == batch.session);
+            if let Some(born) = op.created().filter(is_new) {
                 self.leases.grant(batch.session, born, Hold::Exclusive);
             }
             if let Some(inode) = op.changed().find(|&inode| self.leases.hold(batch.session, inode) < Hold::Exclusive) {

@@ -6,7 +6,8 @@
 use super::contents;
 use super::coordinator::Coordinator;
 use super::leases::tolerates;
-use crate::state::Txn;
+use crate::state::keys::Table;
+use crate::state::{Session, Txn};
 use dfs_common::MIB;
 use dfs_common::ids::{InodeId, SessionId};
 use dfs_common::wire::session::{Contents, Down, Grant, Hold, Part, Want};
@@ -60,6 +61,26 @@ impl Coordinator {
             self.fetches.push(fetch);
         }
         recalls.into_iter().for_each(|(holder, inodes)| self.send(holder, Down::Recall(inodes)));
+        Ok(())
+    }
+
+    /// An inode that is asked for by number may so far exist only in its creator's log. Taking the creator to hold it
+    /// makes the fetch recall it; if there is no such inode, the creator just says that it holds nothing.
+    pub(super) fn presume_unsent(&mut self, state: &Txn<'_>, fetch: &Fetch) -> io::Result<()> {
+        for &Want { inode, .. } in &fetch.wants {
+            if !self.is_reclaiming()
+                && self.leases.sessions_on(inode).next().is_none()
+                && state.find_inode(inode)?.is_none()
+            {
+                let sessions = state.all::<Session>(Table::Sessions)?;
+                let creator = sessions.iter().find(|session| session.inodes.iter().any(|range| range.contains(&inode)));
+                if let Some(creator) =
+                    creator.filter(|creator| creator.id != fetch.session && self.heard_from(creator.id) > 0)
+                {
+                    self.leases.grant(creator.id, inode, Hold::Exclusive);
+                }
+            }
+        }
         Ok(())
     }
 

@@ -4,6 +4,8 @@ mod calls;
 mod collector;
 mod contents;
 mod coordinator;
+#[cfg(test)]
+mod coordinator_tests;
 mod fetches;
 mod fleet;
 mod leases;
@@ -31,6 +33,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+const TAKEOVER_RETRY: Duration = Duration::from_millis(5);
 const CONFIRM_LIMIT: Duration = Duration::from_secs(2);
 /// Above this, clients put all but tiny extents in stripes.
 const INLINE_BACKLOG_BYTES: u64 = 4 << 30;
@@ -81,19 +84,21 @@ async fn await_term(server: &Server, wanted: impl Fn(Option<u64>) -> bool) -> an
 }
 
 async fn lead(server: &Arc<Server>, term: u64, creation: Option<Creation>) -> anyhow::Result<()> {
-    // Once an entry of this term has applied, so has everything that was ever committed.
-    let first = match creation {
-        Some(Creation { ec: code, uid, gid }) => {
-            let time = server.clock.wall();
-            server
-                .raft
-                .client_write(Arc::new(Command::Format { generation: time.seconds as u32, code, uid, gid, time }))
-                .await
+    // Once an entry of this term has applied, so has everything that was ever committed. openraft refuses writes
+    // until a majority has acknowledged the new leader.
+    loop {
+        let first = match creation {
+            Some(Creation { ec: code, uid, gid }) => {
+                let time = server.clock.wall();
+                let format = Command::Format { generation: time.seconds as u32, code, uid, gid, time };
+                server.raft.client_write(Arc::new(format)).await
+            }
+            None => server.raft.write_blank().await,
+        };
+        if first.is_ok_and(|written| written.log_id.leader_id.term == term) {
+            break;
         }
-        None => server.raft.write_blank().await,
-    };
-    if !first.is_ok_and(|written| written.log_id.leader_id.term == term) {
-        return std::future::pending().await;
+        tokio::time::sleep(TAKEOVER_RETRY).await;
     }
     let leader = Arc::new(Leader::new(server, term).context("cannot read the metadata")?);
     anyhow::ensure!(

@@ -11,6 +11,8 @@ use std::time::Duration;
 const HEARTBEAT_LAG: Duration = Duration::from_millis(2200);
 /// One request gets at most this part of what is left, so that the last bytes are not parked with an idle session.
 const SHARE: u64 = 8;
+/// Headers and padding take at most this part of the space, in a stripe too large to be inline.
+const OVERHEAD: u64 = 4;
 const LEAST_GRANT_BYTES: u64 = 2 * MIB as u64;
 
 #[derive(Default)]
@@ -31,7 +33,7 @@ impl Reservations {
             return Space::Granted(0);
         }
         let Some(free) = free else { return Space::AskAgain };
-        let unpromised = self.reserved.values().fold(free, |left, &bytes| left.saturating_sub(bytes));
+        let unpromised = self.reserved.values().fold(free - free / OVERHEAD, |left, &bytes| left.saturating_sub(bytes));
         let available = self.spent.iter().fold(unpromised, |left, &(_, bytes)| left.saturating_sub(bytes));
         match more.min(available).min((available / SHARE).max(LEAST_GRANT_BYTES)) {
             0 if self.spent.is_empty() => Space::Full,
