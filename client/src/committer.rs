@@ -164,6 +164,14 @@ impl State {
             tracing::error!("changes to {} files and directories were not delivered", inodes.len());
         }
         inodes.iter().for_each(|&inode| self.dirty.discard(inode));
-        self.handles.report_loss(inodes, error);
+        let untold = self.handles.fail_writers(inodes, error);
+        // A directory's loss goes with that of the new file in it, whose writer has just been told.
+        let is_directory =
+            |&inode: &InodeId| self.cache.under(inode, Hold::Shared).is_some_and(|cached| cached.inode.is_directory());
+        let all_told = untold.is_empty() || (untold.len() < inodes.len() && untold.iter().all(is_directory));
+        if self.log.is_ordered() && !all_told {
+            self.handles.broken_order = Some(error.clone());
+        }
+        self.handles.report_later(untold, error);
     }
 }

@@ -33,6 +33,8 @@ pub struct Handles {
     pub new_files: BTreeSet<InodeId>,
     /// Losses that no open handle could report. The inode's next `sync` does.
     unreported: BTreeMap<InodeId, Error>,
+    /// Where a `sync` vouches for all that came before it, the next one of any inode reports this.
+    pub broken_order: Option<Error>,
 }
 
 impl Handles {
@@ -68,10 +70,6 @@ impl Handles {
         self.open.remove(&handle)
     }
 
-    pub fn on(&mut self, inode: InodeId) -> impl Iterator<Item = &mut OpenFile> {
-        self.open.values_mut().filter(move |file| file.inode == inode)
-    }
-
     /// Fails the writers of these inodes, and returns the inodes that have none.
     pub fn fail_writers(&mut self, inodes: &BTreeSet<InodeId>, error: &Error) -> BTreeSet<InodeId> {
         let mut untold = inodes.clone();
@@ -82,8 +80,7 @@ impl Handles {
         untold
     }
 
-    pub fn report_loss(&mut self, inodes: &BTreeSet<InodeId>, error: &Error) {
-        let untold = self.fail_writers(inodes, error);
+    pub fn report_later(&mut self, untold: BTreeSet<InodeId>, error: &Error) {
         self.unreported.extend(untold.into_iter().map(|inode| (inode, error.clone())));
         while self.unreported.len() > MAX_UNREPORTED {
             self.unreported.pop_first();
@@ -91,10 +88,11 @@ impl Handles {
     }
 
     pub fn take_unreported(&mut self, inode: InodeId) -> Result<()> {
-        self.unreported.remove(&inode).map_or(Ok(()), Err)
+        self.unreported.remove(&inode).or(self.broken_order.take()).map_or(Ok(()), Err)
     }
 
     pub fn take_all_unreported(&mut self) -> Result<()> {
+        self.broken_order = None;
         std::mem::take(&mut self.unreported).into_values().next().map_or(Ok(()), Err)
     }
 }

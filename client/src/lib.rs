@@ -20,7 +20,7 @@ mod session;
 mod state;
 mod stripes;
 
-pub use api::{Found, Listed, Opened, Seek, Stat, StripeInfo, WriteAt, WriteMode, Written};
+pub use api::{Found, Listed, Opened, Seek, ShortRead, Stat, StripeInfo, WriteAt, WriteMode, Written};
 pub use error::{Error, Result};
 pub use handles::Handle;
 pub use kernel::{KernelCache, Stale};

@@ -3,6 +3,7 @@
 use crate::caller::Caller;
 use crate::dispatch::Call;
 use crate::file_calls::{OpenMode, Write, handle};
+use crate::name_calls::unkept;
 use crate::translate::{self, kind_of_mode};
 use crate::xattr_calls::reply_sized;
 use crate::{Mount, control};
@@ -134,7 +135,7 @@ impl Filesystem for Adapter {
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let mode = mode.map(|mode| (mode & 0o7777) as u16);
         let patch = AttrPatch { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time) };
-        let work = |m: Arc<Mount>| async move { m.client.set_attributes(id, &patch, fh.map(handle)).await };
+        let work = |m: Arc<Mount>| async move { m.client.set_attributes(id, &patch, fh.map(handle)).await.map(unkept) };
         self.call(req, reply).obstructing(id).run(work, Mount::reply_attributes);
     }
 
@@ -186,7 +187,7 @@ impl Filesystem for Adapter {
 
     fn link(&self, req: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (id, dir, name) = (self.id(ino), self.id(dir), translate::name(name));
-        let work = |m: Arc<Mount>| async move { m.settle(m.client.link(id, dir, &name?).await?).await };
+        let work = |m: Arc<Mount>| async move { m.link(id, dir, &name?).await };
         self.call(req, reply).run(work, Mount::reply_entry);
     }
 
@@ -218,11 +219,14 @@ impl Filesystem for Adapter {
     }
 
     fn read(
-        &self, req: &Request, ino: INodeNo, fh: FileHandle, offset: u64, len: u32, _: OpenFlags, _: Option<LockOwner>,
-        reply: ReplyData,
+        &self, req: &Request, ino: INodeNo, fh: FileHandle, offset: u64, len: u32, open: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let work = |m: Arc<Mount>| async move { m.client.read(handle(fh), offset, len as usize).await };
-        self.call(req, reply).obstructing(self.id(ino)).run(work, |_, reply, bytes| reply.data(&bytes));
+        let work = |m: Arc<Mount>| async move { m.read(fh, offset, len as usize, OpenMode(open.0)).await };
+        self.call(req, reply).obstructing(self.id(ino)).run(work, |_, reply, bytes| match bytes {
+            Some(bytes) => reply.data(&bytes),
+            None => reply.error(Errno::EAGAIN),
+        });
     }
 
     fn write(

@@ -2,11 +2,13 @@
 
 use crate::Mount;
 use crate::caller::Caller;
-use dfs_client::{Error, Handle, Opened, Result, WriteAt, WriteMode, Written};
+use bytes::Bytes;
+use dfs_client::{Error, Handle, Opened, Result, ShortRead, WriteAt, WriteMode, Written};
 use dfs_common::ids::InodeId;
 use dfs_common::locks::{Lock, LockKind};
 use dfs_common::namespace::{MAX_FILE_BYTES, Refusal};
 use fuser::{FileHandle, FopenFlags, WriteFlags};
+use nix::unistd::{SysconfVar, sysconf};
 use std::time::Duration;
 
 /// Set in the kernel's number for a handle that bypasses the page cache.
@@ -78,6 +80,19 @@ impl Write {
 }
 
 impl Mount {
+    /// `None` asks the kernel to read again: see [`dfs_client::Client::must_repeat`].
+    pub async fn read(&self, number: FileHandle, offset: u64, len: usize, open: OpenMode) -> Result<Option<Bytes>> {
+        let began = self.client.now();
+        let bytes = self.client.read(handle(number), offset, len).await?;
+        if bytes.len() == len || number.0 & DIRECT != 0 || open.has(libc::O_DIRECT) {
+            return Ok(Some(bytes));
+        }
+        let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or(4096) as usize;
+        let short =
+            ShortRead { asked: offset..offset + len as u64, got: bytes.len(), one_page: len <= page_bytes, began };
+        Ok((!self.client.must_repeat(handle(number), short)).then_some(bytes))
+    }
+
     /// Mends what the kernel has cached, and syncs if asked. Returns the count to report.
     pub async fn finish_write(&self, write: Write, written: Written) -> Result<u32> {
         if write.mode == WriteMode::Plain {

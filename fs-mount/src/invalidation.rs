@@ -5,12 +5,12 @@
 //! go first and at once, the kernel asks for them again before every `read`, and they are withheld until the pages
 //! have gone. Only loads through a mapping can, for that moment, still see old bytes.
 
+use crate::notifier::Notifier;
 use crate::translate::Numbers;
 use async_trait::async_trait;
 use dfs_client::{KernelCache, Stale};
 use dfs_common::clock::{Clock, SystemClock};
 use dfs_common::ids::InodeId;
-use fuser::Notifier;
 use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::ops::Range;
@@ -21,8 +21,6 @@ use tokio::task::spawn_blocking;
 
 const PAGES_LIMIT: Duration = Duration::from_secs(2);
 const INTRODUCTION_POLL: Duration = Duration::from_millis(1);
-/// As an offset: no pages, only attributes.
-const NO_PAGES: i64 = -1;
 
 #[derive(Default)]
 struct Shared {
@@ -78,8 +76,7 @@ impl Invalidator {
     /// Drops attributes, and the pages in the range.
     pub async fn drop_range(&self, inode: InodeId, range: Range<u64>) {
         let number = self.numbers.kernel(inode);
-        let offset = if range.is_empty() { NO_PAGES } else { range.start as i64 };
-        self.notify(move |kernel| kernel.inval_inode(number, offset, (range.end - range.start) as i64)).await;
+        self.notify(move |kernel| kernel.invalidate(number, range)).await;
     }
 
     /// Starts dropping all pages. [`Self::settled`] waits for it.
@@ -98,7 +95,7 @@ impl Invalidator {
         drop(self.notify(move |kernel| {
             let mut serving = Some(request);
             while let Some(request) = serving {
-                let _ = kernel.inval_inode(number, 0, 0);
+                let _ = kernel.invalidate(number, 0..u64::MAX);
                 let mut rounds = shared.rounds.lock();
                 serving =
                     rounds.remove(&inode).map(|(requested, _)| requested).filter(|&requested| requested > request);
@@ -131,15 +128,17 @@ impl Invalidator {
 
 #[async_trait]
 impl KernelCache for Invalidator {
-    async fn invalidate(&self, Stale { inode, pages, introduced_until }: Stale) {
+    async fn invalidate(&self, Stale { inode, size, pages, introduced_until }: Stale) {
         let number = self.numbers.kernel(inode);
-        // The kernel ignores an invalidation for an inode that it has yet to take from a reply, and would then keep
-        // that reply's attributes. Storing nothing is the one notification that says whether it has the inode.
+        let extend = pages && size > 0 && self.is_settled(inode);
         let attempt = move |kernel: &Notifier| {
-            let absent = SystemClock.now() < introduced_until
-                && kernel.store(number, 0, &[]).is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
-            let _ = kernel.inval_inode(number, NO_PAGES, 0);
-            absent
+            // An invalidation makes the kernel discard attributes that are still on their way in. A read that is
+            // waiting for them must not go on with a smaller size.
+            if extend {
+                let _ = kernel.extend(number, size);
+            }
+            // An inode that the kernel has yet to take from a reply would keep that reply's attributes.
+            matches!(kernel.invalidate(number, 0..0), Ok(false)) && SystemClock.now() < introduced_until
         };
         while self.notify(attempt).await == Some(true) {
             tokio::time::sleep(INTRODUCTION_POLL).await;
@@ -154,7 +153,7 @@ impl KernelCache for Invalidator {
     fn evicted(&self, inodes: Vec<InodeId>) {
         let numbers = self.numbers;
         drop(self.notify(move |kernel| {
-            inodes.into_iter().try_for_each(|id| kernel.inval_inode(numbers.kernel(id), NO_PAGES, 0))
+            inodes.into_iter().try_for_each(|id| kernel.invalidate(numbers.kernel(id), 0..0).map(drop))
         }));
     }
 }

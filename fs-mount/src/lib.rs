@@ -8,6 +8,7 @@ mod file_calls;
 mod invalidation;
 pub mod mount_point;
 mod name_calls;
+mod notifier;
 mod options;
 mod translate;
 mod xattr_calls;
@@ -67,7 +68,7 @@ pub fn mount(
     ]);
     let mount = Mount { client, kernel: kernel.clone(), numbers, info, sync_writes: options.sync };
     let session = Session::new(Adapter::new(mount), path, &config)?;
-    kernel.connect(session.notifier());
+    kernel.connect(notifier::Notifier::new(&session)?);
     if let Some(entry) = mount_point::mounted_at(path)? {
         // The default of 128 KiB makes eight requests of one. Only root may raise it.
         let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", entry.device), READ_AHEAD_KIB);

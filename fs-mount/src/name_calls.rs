@@ -17,6 +17,11 @@ const GENERATION: Generation = Generation(0);
 /// The least that an entry takes in a reply.
 const LISTED_BYTES: usize = 160;
 
+/// For replies to a change. The kernel takes their attributes even if an invalidation has overtaken them.
+pub fn unkept(stat: Stat) -> Stat {
+    Stat { valid_until: Moment::default(), ..stat }
+}
+
 pub struct Page {
     /// `.` and `..`, each with the offset after it.
     dots: Vec<(&'static str, InodeId, u64)>,
@@ -40,10 +45,13 @@ impl Mount {
         Ok(found)
     }
 
-    /// A truncation holds up the dropping of pages, so its reply cannot wait for that; it is given no life instead.
     pub fn reply_attributes(&self, reply: ReplyAttr, stat: Stat) {
-        let life = if self.kernel.is_settled(stat.id) { self.life(stat.valid_until) } else { Duration::ZERO };
-        reply.attr(&life, &self.numbers.attributes(&stat));
+        reply.attr(&self.life(stat.valid_until), &self.numbers.attributes(&stat));
+    }
+
+    pub async fn link(&self, inode: InodeId, dir: InodeId, name: &Name) -> Result<Found> {
+        let found = self.client.link(inode, dir, name).await?;
+        self.settle(Found { stat: unkept(found.stat), ..found }).await
     }
 
     pub fn reply_entry(&self, reply: ReplyEntry, Found { stat, name_valid_until }: Found) {
@@ -99,11 +107,10 @@ impl Mount {
             return Err(Refusal::Stale.into());
         }
         if mode.has(libc::O_TRUNC) {
-            let emptied =
+            found.stat =
                 self.client.set_attributes(id, &AttrPatch { size: Some(0), ..AttrPatch::default() }, None).await?;
-            found.stat = Stat { valid_until: found.stat.valid_until, ..emptied };
         }
-        let found = self.settle(found).await?;
+        let found = self.settle(Found { stat: unkept(found.stat), ..found }).await?;
         Ok((found, mode.reply(self.client.open(id, mode.writable()).await?)))
     }
 

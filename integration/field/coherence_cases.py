@@ -189,3 +189,47 @@ def case_hard_links_are_one_file_everywhere(a, b):
     (a / "two").write_text("new")
     (a / "two").unlink()
     assert (b / "one").read_text() == "new" and (b / "one").stat().st_nlink == 1
+
+
+def case_a_file_rewritten_in_place_never_reads_as_zeros(a, b):
+    (a / "f").write_bytes(b"x")
+    held, choose = os.open(b / "f", os.O_RDONLY), random.Random(1)
+
+    def read():
+        assert 0 not in os.pread(held, 100_000, 0) + (b / "f").read_bytes()
+
+    with meanwhile(read):
+        for _ in range(600):
+            (a / "f").write_bytes(b"x" * choose.choice((10, 3000, 30_000)))
+
+
+def case_a_reader_sees_every_append_that_has_returned(a, b):
+    writer, done = os.open(a / "log", os.O_CREAT | os.O_WRONLY | os.O_APPEND), [0]
+    reader = os.open(b / "log", os.O_RDONLY)
+
+    def append():
+        done[0] += os.write(writer, b"x" * 30)
+
+    with meanwhile(append):
+        for _ in range(1500):
+            size = done[0]
+            assert os.pread(reader, 1, max(size - 1, 0)) or not size
+
+
+def case_a_log_of_tiny_commits_can_be_read_while_it_grows(a, b):
+    log = os.open(a / "log", os.O_CREAT | os.O_WRONLY)
+    # Backwards, so that no two writes join into one extent.
+    for offset in reversed(range(0, 400_000, 4)):
+        os.pwrite(log, b"abc\n", offset)
+    log = os.open(a / "log", os.O_WRONLY | os.O_APPEND)
+    with meanwhile(lambda: os.write(log, b"abc\n")):
+        assert os.pread(os.open(b / "log", os.O_RDONLY), 400_000, 0) == b"abc\n" * 100_000
+
+
+def case_a_change_here_is_not_undone_by_the_reply_to_one_there(a, b):
+    (a / "f").touch()
+    fd = os.open(a / "f", os.O_RDONLY)
+    with meanwhile(lambda: os.fchmod(fd, 0o644)):
+        for size in range(500):
+            os.truncate(b / "f", size)
+            assert os.fstat(fd).st_size == size

@@ -139,3 +139,14 @@ def case_two_flock_readers_may_both_upgrade(a, b):
     fcntl.flock(fd, fcntl.LOCK_EX)
     os.close(fd)
     assert other.wait() == 0
+
+
+def case_a_late_release_of_an_old_descriptor_leaves_a_new_lock(a, b):
+    old, probe = opened(a), opened(b)
+    fcntl.lockf(old, fcntl.LOCK_EX)
+    fcntl.lockf(old, fcntl.LOCK_UN)
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=[old]):
+        os.close(old)
+        fcntl.lockf(opened(a), fcntl.LOCK_EX)
+    whole = record(fcntl.F_WRLCK)
+    assert errno_of(lambda: fcntl.fcntl(probe, fcntl.F_OFD_SETLK, whole)) == errno.EAGAIN

@@ -49,6 +49,7 @@ def case_following_a_growing_log_never_reads_zeros(a: Path, b: Path) -> None:
             deadline = time.monotonic() + 15
             while len(seen) < sum(map(len, lines)) and time.monotonic() < deadline:
                 seen.extend(reader.read(65536))
+
         together(lambda: [writer.write(line) for line in lines], follow)
     assert 0 not in seen, "zeros in the log"
     assert seen == b"".join(lines), "the reader missed the end"
@@ -61,6 +62,7 @@ def case_appends_from_two_mounts_all_arrive(a: Path, b: Path) -> None:
         with open(root / "log", "ab", buffering=0) as log:
             for n in range(200):
                 log.write(f"{tag} {n}\n".encode())
+
     together(lambda: append(a, "a"), lambda: append(b, "b"))
     lines = (a / "log").read_text().splitlines()
     assert sorted(lines) == sorted(f"{tag} {n}" for tag in "ab" for n in range(200)), f"{len(lines)} of 400 lines"
@@ -78,6 +80,7 @@ def case_a_file_replaced_by_rename_is_always_whole(a: Path, b: Path) -> None:
         for _ in range(600):
             text = (b / "config").read_text()
             assert len(text) == 5000 and len(set(text)) == 1, "torn or empty"
+
     together(publish, read)
 
 
@@ -97,6 +100,7 @@ def case_both_mounts_fill_one_directory(a: Path, b: Path) -> None:
         for n in range(150):
             (root / f"{tag}{n}").mkdir()
             os.listdir(root)
+
     together(lambda: fill(a, "a"), lambda: fill(b, "b"))
     assert len(os.listdir(a)) == len(os.listdir(b)) == 300
 
@@ -112,11 +116,13 @@ def case_sqlite_from_two_mounts_counts_every_update(a: Path, b: Path) -> None:
 
 def case_a_lock_excludes_the_other_mount_until_its_holder_dies(a: Path, b: Path) -> None:
     for lock in ("flock", "lockf"):
-        hold = f"import fcntl,time; f=open('lock','w'); fcntl.{lock}(f,fcntl.LOCK_EX); print(flush=True); time.sleep(60)"
+        hold = (
+            f"import fcntl,time; f=open('lock','w'); fcntl.{lock}(f,fcntl.LOCK_EX); print(flush=True); time.sleep(60)"
+        )
         with subprocess.Popen([sys.executable, "-c", hold], cwd=a, stdout=subprocess.PIPE) as holder:
             assert holder.stdout and holder.stdout.readline()
             with open(b / "lock", "a") as file:
-                refused = errno_of(lambda: getattr(fcntl, lock)(file, fcntl.LOCK_EX | fcntl.LOCK_NB))
+                refused = errno_of(lambda lock=lock: getattr(fcntl, lock)(file, fcntl.LOCK_EX | fcntl.LOCK_NB))
                 holder.kill()
                 assert refused in (errno.EAGAIN, errno.EACCES), f"{lock} granted twice"
                 getattr(fcntl, lock)(file, fcntl.LOCK_EX)
@@ -142,7 +148,9 @@ def case_shared_mmap_reaches_the_other_mount(a: Path, b: Path) -> None:
 
 
 def case_copies_keep_their_times(a: Path, b: Path) -> None:
-    shell("head -c 3000000 /dev/urandom >f; touch -d '2001-02-03 04:05:06.123456789' f; cp -p f cp; rsync -a f rsync", a)
+    shell(
+        "head -c 3000000 /dev/urandom >f; touch -d '2001-02-03 04:05:06.123456789' f; cp -p f cp; rsync -a f rsync", a
+    )
     time.sleep(2)
     times = {(root / name).stat().st_mtime_ns for root in (a, b) for name in ("f", "cp", "rsync")}
     assert len(times) == 1 and times.pop() % 10**9 == 123456789, "mtime moved or lost precision"
@@ -150,8 +158,10 @@ def case_copies_keep_their_times(a: Path, b: Path) -> None:
 
 def case_a_finished_file_stops_changing(a: Path, b: Path) -> None:
     """tar, make and git all compare two stats of a file that nobody is writing."""
+
     def look(root: Path) -> list[tuple[int, ...]]:
         return [(s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in map(os.stat, sorted(root.iterdir()))]
+
     for n in range(20):
         (a / str(n)).write_bytes(os.urandom(n * 20_000))
     before = look(a)
@@ -169,13 +179,18 @@ def case_removing_while_listing_skips_nothing(a: Path, b: Path) -> None:
 
 def case_a_shell_keeps_its_directory_while_others_work(a: Path, b: Path) -> None:
     (a / "x/y").mkdir(parents=True)
-    together(lambda: shell("for i in $(seq 100); do /bin/pwd; ls; sleep 0.02; done", a / "x/y"),
-             lambda: shell("for i in $(seq 50); do touch x/$i x/y/$i $i; chmod 755 x; rm x/$i; done", b))
+    together(
+        lambda: shell("for i in $(seq 100); do /bin/pwd; ls; sleep 0.02; done", a / "x/y"),
+        lambda: shell("for i in $(seq 50); do touch x/$i x/y/$i $i; chmod 755 x; rm x/$i; done", b),
+    )
 
 
 def case_git_commits_on_one_mount_and_clones_on_the_other(a: Path, b: Path) -> None:
-    shell("git init -q repo; cd repo; for i in $(seq 60); do head -c ${i}000 /dev/urandom >$i; done; git add .;"
-          "git -c user.name=t -c user.email=t@example.org commit -qm one; git gc -q", a)
+    shell(
+        "git init -q repo; cd repo; for i in $(seq 60); do head -c ${i}000 /dev/urandom >$i; done; git add .;"
+        "git -c user.name=t -c user.email=t@example.org commit -qm one; git gc -q",
+        a,
+    )
     assert shell("git clone -q repo copy; cd copy; git fsck --full; git status --short", b) == ""
 
 

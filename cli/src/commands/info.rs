@@ -60,8 +60,8 @@ async fn report(client: &Client, args: &Args, Stat { id, inode, .. }: &Stat) -> 
         say(format!("{}: inode {id}, a {kind}, kept by the metadata servers", printable(&path)))?;
     }
     let mut offset = 0;
-    while inode.kind == Kind::File {
-        let extents = client.extents(*id, offset).await?;
+    loop {
+        let extents = if inode.kind == Kind::File { client.extents(*id, offset).await? } else { Vec::new() };
         if extents.is_empty() {
             break;
         }

@@ -52,12 +52,11 @@ impl Client {
     pub async fn unlock_owner(&self, handle: Handle, owner: u64) -> Result<()> {
         let answer = {
             let mut state = self.core.state.lock();
-            let inode = state.handles.get(handle)?.inode;
-            let answer = state.unlock_all(inode, owner);
-            if answer.is_some() {
-                state.handles.on(inode).for_each(|file| file.lock_owners.retain(|&other| other != owner));
-            }
-            answer
+            let file = state.handles.get(handle)?;
+            // The handle may outlive this descriptor, and must not then take the owner's later locks with it.
+            file.lock_owners.retain(|&other| other != owner);
+            let inode = file.inode;
+            state.unlock_all(inode, owner)
         };
         match answer {
             Some(answer) => self.core.deadline().bound(answer).await.map(drop),

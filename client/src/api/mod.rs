@@ -6,11 +6,13 @@ mod locking;
 mod lookup;
 mod names;
 mod read_path;
+mod short_reads;
 mod write_path;
 
 pub use files::Opened;
 pub use lookup::{Found, Listed, Stat};
 pub use read_path::{Seek, StripeInfo};
+pub use short_reads::ShortRead;
 pub use write_path::{WriteAt, WriteMode, Written};
 
 use crate::Client;

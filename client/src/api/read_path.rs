@@ -30,6 +30,8 @@ enum Segment {
 
 struct ReadPlan {
     inode: InodeId,
+    /// It ends before both the range and the file do.
+    partial: bool,
     segments: Vec<Segment>,
     access: Access,
     ahead: Vec<Span>,
@@ -52,11 +54,16 @@ pub struct StripeInfo {
 impl State {
     fn plan_read(&mut self, handle: Handle, offset: u64, len: usize) -> std::result::Result<ReadPlan, Stop> {
         let inode = self.handles.get(handle)?.inode;
-        let asked = offset..offset.saturating_add(len.min(MAX_READ_BYTES) as u64);
-        let cached = self.cache.mapped(inode, Hold::Shared, asked.clone())?;
+        let asked = offset..offset.saturating_add(len as u64);
+        // A range of very many extents comes in parts, and the lease may change hands between them.
+        let cached = match self.cache.under(inode, Hold::Shared).filter(|cached| cached.known_until(offset) > offset) {
+            Some(cached) => cached.inode.require_file().map(|()| cached)?,
+            None => self.cache.mapped(inode, Hold::Shared, asked.clone())?,
+        };
         let run = self.dirty.get(inode);
         let size = run.map_or(0, |run| run.end()).max(cached.inode.size);
-        let range = asked.start.min(size)..asked.end.min(size);
+        let range = asked.start.min(size)..asked.end.min(size).min(cached.known_until(offset));
+        let partial = range.end < asked.end.min(size);
 
         let mut segments = Vec::new();
         match run.filter(|run| run.offset < range.end && range.start < run.end()) {
@@ -85,7 +92,7 @@ impl State {
             (node.used_at, node.kernel.pages_fresh, node.kernel.has_pages) = (self.now, true, true);
         }
         let stored = |segment| if let Segment::Stored(span) = segment { Some(span) } else { None };
-        Ok(ReadPlan { inode, segments, access, ahead: later.into_iter().filter_map(stored).collect() })
+        Ok(ReadPlan { inode, partial, segments, access, ahead: later.into_iter().filter_map(stored).collect() })
     }
 
     fn plan_range(&self, cached: &Cached, range: Range<u64>, segments: &mut Vec<Segment>) -> Result<()> {
@@ -128,12 +135,27 @@ impl State {
 impl Client {
     /// Returns less than `len` only at the end of the file, or past 4 MiB.
     pub async fn read(&self, handle: Handle, offset: u64, len: usize) -> Result<Bytes> {
+        let (len, mut parts, mut done) = (len.min(MAX_READ_BYTES), Vec::new(), 0);
+        loop {
+            let (bytes, partial) = self.read_part(handle, offset + done as u64, len - done).await?;
+            if !partial && parts.is_empty() {
+                return Ok(bytes);
+            }
+            done += bytes.len();
+            parts.push(bytes);
+            if !partial {
+                return Ok(parts.concat().into());
+            }
+        }
+    }
+
+    async fn read_part(&self, handle: Handle, offset: u64, len: usize) -> Result<(Bytes, bool)> {
         let mut deadline = self.core.deadline();
         let mut refetched = false;
         loop {
             let plan = self.core.run(|state| state.plan_read(handle, offset, len)).await?;
             let failure = match self.gather(&plan).await {
-                Ok(bytes) => return Ok(bytes),
+                Ok(bytes) => return Ok((bytes, plan.partial)),
                 Err(failure) => failure,
             };
             // The stripe may have moved, or been replaced and erased, since its extent was cached.
@@ -169,7 +191,7 @@ impl Client {
         match &plan.segments[..] {
             [one] => read(one).await,
             many => {
-                let reads: Vec<_> = many.iter().map(|segment| read(segment)).collect();
+                let reads: Vec<_> = many.iter().map(read).collect();
                 Ok(futures::future::try_join_all(reads).await?.concat().into())
             }
         }

@@ -103,8 +103,8 @@ impl State {
         }
         let node = self.cache.node(inode).ok_or(Refusal::Stale)?;
         node.used_at = self.now;
-        node.kernel.has_pages |= mode == WriteMode::Plain;
-        let maybe_cached = node.kernel.has_pages;
+        node.kernel.wrote_pages |= mode == WriteMode::Plain;
+        let maybe_cached = node.kernel.has_pages || node.kernel.wrote_pages;
         Ok(Written { offset, len: data.len(), mode_changed, maybe_cached })
     }
 

@@ -1,5 +1,6 @@
 //! What is cached of one leased inode: its attributes, and some ranges of its entries or extents.
 
+use bytes::Bytes;
 use dfs_common::ids::StripeId;
 use dfs_common::namespace::{Entry, Extent, Inode, Name, Xattrs};
 use dfs_common::stripe::Layout;
@@ -27,8 +28,8 @@ pub struct Cached {
     pub bytes: usize,
 }
 
-fn xattr_bytes(xattrs: Option<&Xattrs>) -> usize {
-    xattrs.into_iter().flatten().map(|(name, value)| ENTRY_BYTES + name.len() + value.len()).sum()
+fn xattr_bytes(name: &Bytes, value: &Bytes) -> usize {
+    ENTRY_BYTES + name.len() + value.len()
 }
 
 impl Cached {
@@ -77,7 +78,7 @@ impl Cached {
     /// `None` if they are not known.
     pub fn xattrs(&self) -> Option<&Xattrs> {
         static NONE: Xattrs = Xattrs::new();
-        if self.inode.has_xattrs { self.xattrs.as_ref() } else { Some(&NONE) }
+        if self.inode.has_xattrs() { self.xattrs.as_ref() } else { Some(&NONE) }
     }
 
     /// Takes only what is not yet known: for the rest, this client may be ahead of the server.
@@ -85,7 +86,9 @@ impl Cached {
         let covers = match contents {
             Contents::None => return,
             Contents::Xattrs(_) if self.xattrs().is_some() => return,
-            Contents::Xattrs(xattrs) => return self.put_xattrs(xattrs),
+            Contents::Xattrs(xattrs) => {
+                return xattrs.into_iter().for_each(|(name, value)| self.put_xattr(name, Some(value)));
+            }
             Contents::Entries { covers, entries } => {
                 for (name, entry) in entries {
                     if self.entry(&name).is_none() {
@@ -135,7 +138,7 @@ impl Cached {
         self.extents.clear();
         self.layouts = HashMap::new();
         self.known.insert(0..u64::MAX);
-        self.bytes = xattr_bytes(self.xattrs.as_ref());
+        self.bytes = self.xattrs.iter().flatten().map(|(name, value)| xattr_bytes(name, value)).sum();
     }
 
     pub fn put_layout(&mut self, layout: Arc<Layout>) {
@@ -144,8 +147,13 @@ impl Cached {
         }
     }
 
-    pub fn put_xattrs(&mut self, xattrs: Xattrs) {
-        self.bytes = self.bytes + xattr_bytes(Some(&xattrs)) - xattr_bytes(self.xattrs.as_ref());
-        self.xattrs = Some(xattrs);
+    /// Only when they are all known, or there are none yet.
+    pub fn put_xattr(&mut self, name: Bytes, value: Option<Bytes>) {
+        let xattrs = self.xattrs.get_or_insert_default();
+        self.bytes -= xattrs.remove(&name).map_or(0, |old| xattr_bytes(&name, &old));
+        if let Some(value) = value {
+            self.bytes += xattr_bytes(&name, &value);
+            xattrs.insert(name, value);
+        }
     }
 }

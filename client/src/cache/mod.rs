@@ -49,8 +49,15 @@ pub struct KernelView {
     pub contended_until: Moment,
     /// Its pages have been dropped since it last went without a lease.
     pub pages_fresh: bool,
-    /// Something has been read, or written other than directly.
+    /// Something has been read, and written through the page cache.
     pub has_pages: bool,
+    pub wrote_pages: bool,
+    /// When the lease last went, and the largest size that the kernel may have kept from before.
+    pub surrendered_at: Moment,
+    pub believed_size: u64,
+    /// Reads that were failed for the kernel to repeat, and until when a recall waits for that.
+    pub failed_reads: rangemap::RangeSet<u64>,
+    pub keep_until: Moment,
 }
 
 impl Node {
@@ -182,20 +189,31 @@ impl Cache {
     }
 
     /// As [`Self::distrust`]; returns what the kernel must drop.
-    pub fn surrender(&mut self, id: InodeId) -> Option<Stale> {
+    pub fn surrender(&mut self, id: InodeId, now: Moment) -> Option<Stale> {
+        let size = self
+            .nodes
+            .get(&id)?
+            .cached()
+            .filter(|cached| !cached.inode.is_directory())
+            .map_or(0, |cached| cached.inode.size);
         self.distrust(id);
         let node = self.nodes.get_mut(&id)?;
+        (node.kernel.surrendered_at, node.kernel.believed_size) = (now, node.kernel.believed_size.max(size));
+        // Their pages are about to go, so the next read of each is a read-ahead again.
+        if node.kernel.keep_until + std::time::Duration::from_secs(1) < now {
+            node.kernel.failed_reads.clear();
+        }
         node.kernel.pages_fresh = false;
         let introduced_until = if node.kernel.lookups > 0 { node.kernel.introduced_until } else { Moment::default() };
         // A node that the kernel has never been told of needs no word.
         (node.kernel.attributes_until > Moment::default() || node.opens > 0 || node.kernel.lookups > 0)
-            .then_some(Stale { inode: id, pages: node.opens > 0, introduced_until })
+            .then_some(Stale { inode: id, size, pages: node.opens > 0, introduced_until })
     }
 
     /// For a new session, which holds no leases.
-    pub fn surrender_all(&mut self) -> Vec<Stale> {
+    pub fn surrender_all(&mut self, now: Moment) -> Vec<Stale> {
         self.nodes.values_mut().for_each(|node| (node.held, node.recalled_to) = (Hold::Reference, None));
-        self.nodes.keys().copied().collect::<Vec<_>>().into_iter().filter_map(|id| self.surrender(id)).collect()
+        self.nodes.keys().copied().collect::<Vec<_>>().into_iter().filter_map(|id| self.surrender(id, now)).collect()
     }
 
     pub fn pin(&mut self, id: InodeId) {

@@ -2,9 +2,10 @@
 
 use super::{Cache, Cached, Node};
 use crate::state::Stop;
+use bytes::Bytes;
 use dfs_common::clock::Moment;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{self, Change, Effect, Entry, Extent, Inode, Name, Op, View, Xattrs};
+use dfs_common::namespace::{self, Change, Effect, Entry, Extent, Inode, Name, Op, View};
 use dfs_common::wire::session::Hold;
 use std::cell::RefCell;
 use std::ops::Range;
@@ -45,8 +46,8 @@ impl View for Leased<'_> {
         Ok(self.cache.mapped(id, self.need(id)?, range.clone())?.extents(range).cloned().collect())
     }
 
-    fn xattrs(&self, id: InodeId) -> Result<Xattrs, Stop> {
-        self.cache.xattrs(id, self.need(id)?).cloned()
+    fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Option<Bytes>, Stop> {
+        Ok(self.cache.xattrs(id, self.need(id)?)?.get(name).cloned())
     }
 }
 
@@ -85,7 +86,7 @@ impl Cache {
                 Effect::PutExtent(id, extent) => self.edit_cached(id, |cached| cached.put_extent(extent)),
                 Effect::RemoveExtent(id, extent) => self.edit_cached(id, |cached| cached.remove_extent(&extent)),
                 Effect::RemoveAllExtents(id) => self.edit_cached(id, Cached::remove_all_extents),
-                Effect::PutXattrs(id, xattrs) => self.edit_cached(id, |cached| cached.put_xattrs(xattrs)),
+                Effect::PutXattr(id, name, value) => self.edit_cached(id, |cached| cached.put_xattr(name, value)),
             }
         }
     }

@@ -226,7 +226,7 @@ impl State {
             map: old.map.clone(),
             renew_now: old.renew_now.clone(),
             inodes_low: old.inodes_low.clone(),
-            stale: self.cache.surrender_all(),
+            stale: self.cache.surrender_all(self.clock.now()),
             ..Session::new(old.nonce.wrapping_add(1))
         };
     }

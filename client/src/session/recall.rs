@@ -14,6 +14,9 @@ const DIRECTORY_CONTENDED: Duration = Duration::from_secs(10);
 /// And none from any directory, once a recall has had to wait for them: two mounts may be at work on one tree.
 const MOUNT_CONTENDED: Duration = Duration::from_secs(3);
 
+/// The longest that a recall waits for the kernel to repeat its reads.
+const KEEP_LIMIT: Duration = Duration::from_millis(200);
+
 impl Core {
     pub fn recall(self: &Arc<Self>, state: &mut State, inode: InodeId, keep: Hold) {
         let held = state.cache.node(inode).map_or(Hold::Nothing, |node| node.held);
@@ -60,7 +63,16 @@ impl Core {
             tokio::time::sleep(names_live).await;
         }
 
-        let stale = Some(self.state.lock()).filter(|state| current(state))?.cache.surrender(inode);
+        let began = self.clock.now();
+        let stale = loop {
+            {
+                let (mut state, now) = (Some(self.state.lock()).filter(|state| current(state))?, self.clock.now());
+                if state.cache.node(inode)?.kernel.keep_until <= now || now.since(began) > KEEP_LIMIT {
+                    break state.cache.surrender(inode, now);
+                }
+            }
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        };
         if let Some((kernel, stale)) = self.kernel.get().zip(stale) {
             kernel.invalidate(stale).await;
         }

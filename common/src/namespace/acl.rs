@@ -1,6 +1,6 @@
 //! POSIX ACLs in Linux's xattr form. The kernel enforces them; this keeps them in step with the mode.
 
-use super::{Inode, Refusal, Xattrs, require};
+use super::{Inode, Refusal, require};
 use bytes::Bytes;
 
 pub const ACL_ACCESS: &[u8] = b"system.posix_acl_access";
@@ -13,6 +13,8 @@ const OWNER: u8 = 0x01;
 const GROUP: u8 = 0x04;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
+
+type NamedAcl = (&'static [u8], Option<Bytes>);
 
 struct Acl {
     bytes: Vec<u8>,
@@ -78,10 +80,9 @@ pub(super) fn with_mode(access: &[u8], mode: u16) -> Result<Bytes, Refusal> {
 }
 
 /// Narrows a new inode's mode by its directory's default ACL, and returns the xattrs it starts with.
-pub(super) fn inherit(default: Bytes, inode: &mut Inode) -> Result<Xattrs, Refusal> {
+pub(super) fn inherit(default: Bytes, inode: &mut Inode) -> Result<[NamedAcl; 2], Refusal> {
     let mut acl = Acl::parse(&default)?;
     inode.mode &= 0o7000 | acl.permissions();
     acl.set_permissions(inode.mode);
-    let inherited = [(ACL_ACCESS, acl.unless_trivial()), (ACL_DEFAULT, inode.is_directory().then_some(default))];
-    Ok(inherited.into_iter().filter_map(|(name, value)| Some((Bytes::from_static(name), value?))).collect())
+    Ok([(ACL_ACCESS, acl.unless_trivial()), (ACL_DEFAULT, inode.is_directory().then_some(default))])
 }

@@ -19,12 +19,9 @@ impl<V: View> Plan<'_, V> {
         }
         if let Some(mode) = patch.mode {
             inode.mode = mode & 0o7777;
-            if inode.has_xattrs {
-                let mut xattrs = self.view.xattrs(id)?;
-                if let Some(access) = xattrs.get_mut(acl::ACL_ACCESS) {
-                    *access = acl::with_mode(access, inode.mode)?;
-                    self.effects.push(Effect::PutXattrs(id, xattrs));
-                }
+            if let Some(old) = self.xattr(id, &inode, acl::ACL_ACCESS)? {
+                let new = acl::with_mode(&old, inode.mode)?;
+                self.put_xattr(id, &mut inode, acl::ACL_ACCESS, Some(old), Some(new));
             }
         }
         inode.uid = patch.uid.unwrap_or(inode.uid);

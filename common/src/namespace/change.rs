@@ -152,7 +152,8 @@ impl Op {
         if let Self::Create { inode, .. } = self { Some(*inode) } else { None }
     }
 
-    /// An upper bound on the bytes it adds to a message.
+    /// An upper bound on the bytes it adds to a message. A copy counts for more, so that a batch of them, each of
+    /// which writes many extents, stays quick to apply.
     pub fn weight(&self) -> usize {
         let name = |name: &Name| name.as_bytes().len();
         192 + match self {
@@ -161,7 +162,8 @@ impl Op {
             Self::Rename(rename) => name(&rename.from_name) + name(&rename.to_name),
             Self::SetXattr(set) => set.name.len() + set.value.as_ref().map_or(0, Bytes::len),
             Self::Write { extent, .. } => extent.inline_len(),
-            Self::SetAttr { .. } | Self::DropPrivileges { .. } | Self::Allocate { .. } | Self::CopyRange { .. } => 0,
+            Self::SetAttr { .. } | Self::DropPrivileges { .. } | Self::Allocate { .. } => 0,
+            Self::CopyRange { .. } => 16 * crate::KIB,
         }
     }
 }

@@ -71,6 +71,15 @@ impl Extent {
         stored && self.len > 0 && self.offset <= MAX_FILE_BYTES - u64::from(self.len)
     }
 
+    /// This extent and the one that follows it as one, if both are inline and intact.
+    pub fn join(&self, next: &Self) -> Option<Self> {
+        let intact = |extent: &Self| match &extent.source {
+            Source::Inline { bytes, checksum } if Checksum::of_inline(bytes) == *checksum => Some(bytes.clone()),
+            _ => None,
+        };
+        Some(Self::inline(self.offset, [intact(self)?, intact(next)?].concat().into()))
+    }
+
     /// The part inside `range`, if any.
     pub fn clip(&self, range: Range<u64>) -> Option<Self> {
         let (offset, end) = (self.offset.max(range.start), self.end().min(range.end));

@@ -23,6 +23,7 @@ pub use xattrs::CAPABILITY;
 
 use crate::clock::Timestamp;
 use crate::ids::InodeId;
+use bytes::Bytes;
 use std::ops::Range;
 
 /// What the rules may read.
@@ -33,7 +34,7 @@ pub trait View {
     fn entry(&self, dir: InodeId, name: &Name) -> Result<Option<Entry>, Self::Error>;
     /// The extents that overlap `range`, whole and in order.
     fn extents(&self, id: InodeId, range: Range<u64>) -> Result<Vec<Extent>, Self::Error>;
-    fn xattrs(&self, id: InodeId) -> Result<Xattrs, Self::Error>;
+    fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Option<Bytes>, Self::Error>;
 }
 
 /// One write to the namespace. They apply in order.
@@ -48,7 +49,8 @@ pub enum Effect {
     RemoveExtent(InodeId, Extent),
     /// Spares a client from fetching extents only to drop them.
     RemoveAllExtents(InodeId),
-    PutXattrs(InodeId, Xattrs),
+    /// A name, and its value or `None` to remove it.
+    PutXattr(InodeId, Bytes, Option<Bytes>),
 }
 
 pub fn plan<V: View>(view: &V, change: &Change) -> Result<Vec<Effect>, V::Error> {

@@ -1,6 +1,6 @@
 //! Creating, linking and removing names.
 
-use super::{Effect, Entry, Inode, Kind, Name, NewInode, Plan, Refusal, View, Xattrs, acl, require};
+use super::{Effect, Entry, Inode, Kind, Name, NewInode, Plan, Refusal, View, acl, require};
 use crate::ids::InodeId;
 
 const MAX_SYMLINK_BYTES: usize = 4095;
@@ -57,22 +57,21 @@ impl<V: View> Plan<'_, V> {
         if dir.mode & SET_GID != 0 {
             inode.gid = dir.gid;
         }
-        let mut xattrs = Xattrs::new();
-        if new.kind != Kind::Symlink {
-            let default = if dir.has_xattrs { self.view.xattrs(dir_id)?.remove(acl::ACL_DEFAULT) } else { None };
-            match default {
-                Some(default) => xattrs = acl::inherit(default, &mut inode)?,
-                None => inode.mode &= !(new.umask & 0o777),
-            }
-        }
-        inode.has_xattrs = !xattrs.is_empty();
         if name.is_none() {
             (inode.links, inode.linkable) = (0, true);
         }
-        self.effects.push(Effect::AddInode(id, inode));
-        if !xattrs.is_empty() {
-            self.effects.push(Effect::PutXattrs(id, xattrs));
+        let born_at = self.effects.len();
+        if new.kind != Kind::Symlink {
+            match self.xattr(dir_id, &dir, acl::ACL_DEFAULT)? {
+                Some(default) => {
+                    for (name, value) in acl::inherit(default, &mut inode)? {
+                        self.put_xattr(id, &mut inode, name, None, value);
+                    }
+                }
+                None => inode.mode &= !(new.umask & 0o777),
+            }
         }
+        self.effects.insert(born_at, Effect::AddInode(id, inode));
         name.map_or(Ok(()), |name| self.add_name(dir_id, dir, name, Entry { inode: id, kind: new.kind }))
     }
 

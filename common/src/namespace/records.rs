@@ -47,7 +47,9 @@ pub struct Inode {
     pub parent: InodeId,
     /// Of a symlink.
     pub target: Bytes,
-    pub has_xattrs: bool,
+    /// Of its xattrs' names, each with a NUL, and of their values.
+    pub xattr_name_bytes: u32,
+    pub xattr_value_bytes: u32,
     /// Made by `O_TMPFILE` and not yet linked: the one kind of orphan that may gain a name.
     pub linkable: bool,
 }
@@ -69,9 +71,14 @@ impl Inode {
             device: 0,
             parent: InodeId::ROOT,
             target: Bytes::new(),
-            has_xattrs: false,
+            xattr_name_bytes: 0,
+            xattr_value_bytes: 0,
             linkable: false,
         }
+    }
+
+    pub fn has_xattrs(&self) -> bool {
+        self.xattr_name_bytes > 0
     }
 
     pub fn is_directory(&self) -> bool {

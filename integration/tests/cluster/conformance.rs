@@ -16,7 +16,7 @@ fn pjdfstest_passes(options: &str) {
 }
 
 fn fsx_passes(options: &str) {
-    check("fsx", options, &["5000", "1"]);
+    check("fsx", options, &["3000", "1", "2"]);
 }
 
 fn two_mounts_behave_as_one_disk(options: &str) {

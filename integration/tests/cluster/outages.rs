@@ -152,6 +152,8 @@ fn writeback_never_commits_a_rename_whose_data_is_lost() {
     fs::write(mount.join("config.new"), noise(1, MIB)).unwrap();
     fs::rename(mount.join("config.new"), mount.join("config")).unwrap();
     assert_eq!(fs::read(cluster.mount("b", "").join("config")).unwrap(), b"old");
-    assert_eq!(directory.sync_all().unwrap_err().raw_os_error(), Some(libc::EIO));
+    for vouching in [File::open(mount.join("config")).unwrap(), directory] {
+        assert_eq!(vouching.sync_all().unwrap_err().raw_os_error(), Some(libc::EIO));
+    }
     assert_eq!(fs::read(mount.join("config")).unwrap(), b"old");
 }

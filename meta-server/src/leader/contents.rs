@@ -2,7 +2,7 @@
 
 use crate::state::{Txn, damaged};
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::Inode;
+use dfs_common::namespace::{Extent, Inode};
 use dfs_common::wire::session::{Contents, Part};
 use dfs_common::{KIB, MIB};
 use std::collections::BTreeSet;
@@ -13,10 +13,8 @@ use std::ops::Range;
 const SMALL_DIRECTORY: u64 = 64;
 const LOOKUP_ENTRIES: usize = 4;
 const LISTING_ENTRIES: usize = 512;
-/// An extent's cost in a reply, beside its inline bytes.
-const EXTENT_BYTES: usize = 512;
 const EXTENT_READ_AHEAD_BYTES: usize = 128 * KIB;
-const MAX_EXTENTS_BYTES: usize = 2 * MIB;
+const MAX_EXTENTS_BYTES: usize = 6 * MIB;
 
 pub fn read(state: &Txn<'_>, id: InodeId, inode: &Inode, part: &Part) -> io::Result<Contents> {
     match part {
@@ -29,12 +27,17 @@ pub fn read(state: &Txn<'_>, id: InodeId, inode: &Inode, part: &Part) -> io::Res
     }
 }
 
+/// An extent in a stripe brings the stripe's layout.
+fn extent_weight(extent: &Extent) -> usize {
+    if extent.stripe().is_some() { 512 } else { 48 + extent.inline_len() }
+}
+
 /// Roughly the bytes that it takes in a reply.
 pub fn weight(contents: &Contents) -> usize {
     match contents {
         Contents::None => 0,
         Contents::Entries { entries, .. } => entries.iter().map(|(name, _)| 16 + name.as_bytes().len()).sum(),
-        Contents::Extents { extents, .. } => extents.iter().map(|extent| EXTENT_BYTES + extent.inline_len()).sum(),
+        Contents::Extents { extents, .. } => extents.iter().map(extent_weight).sum(),
         Contents::Xattrs(xattrs) => xattrs.iter().map(|(name, value)| name.len() + value.len()).sum(),
     }
 }
@@ -61,7 +64,7 @@ fn extents(state: &Txn<'_>, id: InodeId, wanted: Range<u64>) -> io::Result<Conte
             end = extent.offset;
             return false;
         }
-        bytes += EXTENT_BYTES + extent.inline_len();
+        bytes += extent_weight(&extent);
         extents.push(extent);
         true
     })?;

@@ -8,6 +8,10 @@ use dfs_common::stripe::Layout;
 use serde::Serialize;
 use std::io;
 
+/// Bounds the inline bytes held while a file is emptied.
+const EXTENTS_AT_ONCE: usize = 256;
+const JOINED_BYTES: usize = 2048;
+
 impl Update<'_> {
     fn put_stamped<T: Serialize>(&mut self, key: Key, value: T) {
         self.txn.put(key, &Stamped { epoch: self.totals.snapshot_epoch, value });
@@ -32,13 +36,14 @@ impl Update<'_> {
                 self.txn.delete(Table::Parents.key().inode(entry.inode).inode(dir).name(&name));
             }
             Effect::PutExtent(id, extent) => {
+                let extent = self.join_to_previous(id, extent)?;
                 self.count_use(id, &extent, true)?;
                 self.put_stamped(Table::Extents.key().inode(id).number(extent.end()), extent);
             }
             Effect::RemoveExtent(id, extent) => self.remove_extent(id, &extent)?,
-            Effect::RemoveAllExtents(id) => while self.remove_some_extents(id, 1024)? > 0 {},
-            Effect::PutXattrs(id, xattrs) if xattrs.is_empty() => self.txn.delete(Table::Xattrs.key().inode(id)),
-            Effect::PutXattrs(id, xattrs) => self.put_stamped(Table::Xattrs.key().inode(id), xattrs),
+            Effect::RemoveAllExtents(id) => drop(self.remove_some_extents(id, usize::MAX)?),
+            Effect::PutXattr(id, name, None) => self.txn.delete(keys::xattr(id, &name)),
+            Effect::PutXattr(id, name, Some(value)) => self.put_stamped(keys::xattr(id, &name), value),
         }
         Ok(())
     }
@@ -54,6 +59,22 @@ impl Update<'_> {
         self.put_stamped(keys::inode(id), inode);
     }
 
+    /// A log written line by line would otherwise have an extent for each. Clients need not do the same: the rules
+    /// give the same bytes however a range is cut into extents.
+    fn join_to_previous(&mut self, id: InodeId, extent: Extent) -> io::Result<Extent> {
+        if !(1..JOINED_BYTES).contains(&extent.inline_len()) || extent.offset == 0 {
+            return Ok(extent);
+        }
+        let previous: Option<Stamped<Extent>> = self.txn.get(&Table::Extents.key().inode(id).number(extent.offset))?;
+        let small = previous
+            .map(|stamped| stamped.value)
+            .filter(|previous| previous.inline_len() + extent.inline_len() <= JOINED_BYTES);
+        match small.and_then(|previous| Some((previous.join(&extent)?, previous))) {
+            Some((joined, previous)) => self.remove_extent(id, &previous).map(|()| joined),
+            None => Ok(extent),
+        }
+    }
+
     fn remove_extent(&mut self, id: InodeId, extent: &Extent) -> io::Result<()> {
         self.txn.delete(Table::Extents.key().inode(id).number(extent.end()));
         self.count_use(id, extent, false)
@@ -61,13 +82,18 @@ impl Update<'_> {
 
     /// Removes up to `limit` of the file's extents, and returns how many.
     pub(super) fn remove_some_extents(&mut self, id: InodeId, limit: usize) -> io::Result<usize> {
-        let mut extents = Vec::new();
-        self.txn.scan_extents(id, 0, |extent| {
-            extents.push(extent);
-            extents.len() < limit
-        })?;
-        extents.iter().try_for_each(|extent| self.remove_extent(id, extent))?;
-        Ok(extents.len())
+        let (mut removed, mut offset) = (0, 0);
+        while removed < limit {
+            let mut extents = Vec::new();
+            self.txn.scan_extents(id, offset, |extent| {
+                extents.push(extent);
+                extents.len() < EXTENTS_AT_ONCE.min(limit - removed)
+            })?;
+            let Some(last) = extents.last() else { break };
+            (removed, offset) = (removed + extents.len(), last.end());
+            extents.iter().try_for_each(|extent| self.remove_extent(id, extent))?;
+        }
+        Ok(removed)
     }
 
     fn count_use(&mut self, id: InodeId, extent: &Extent, added: bool) -> io::Result<()> {

@@ -21,8 +21,8 @@ impl Update<'_> {
             if let Some(inode) = &inode {
                 self.txn.delete(keys::inode(id));
                 self.totals.inodes -= 1;
-                if inode.has_xattrs {
-                    self.txn.delete(Table::Xattrs.key().inode(id));
+                if inode.has_xattrs() {
+                    self.txn.find_xattrs(id)?.keys().for_each(|name| self.txn.delete(keys::xattr(id, name)));
                 }
             }
             if inode.is_none_or(|inode| inode.allocated > 0) {

@@ -37,7 +37,7 @@ pub enum Table {
     Stripes = b's',
     /// server, stripe → `StripeId`
     ServerStripes = b'v',
-    /// inode → `Xattrs`
+    /// inode, name → the value
     Xattrs = b'x',
 }
 
@@ -107,6 +107,10 @@ pub fn inode(id: InodeId) -> Key {
 
 pub fn entry(dir: InodeId, name: &Name) -> Key {
     Table::Entries.key().inode(dir).number(name.position()).name(name)
+}
+
+pub fn xattr(id: InodeId, name: &[u8]) -> Key {
+    Table::Xattrs.key().inode(id).with(name)
 }
 
 /// The position and the name in an entry's key.

@@ -6,7 +6,7 @@ use dfs_common::wire::meta::Registration;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
-/// Wraps each inode, entry, extent and set of xattrs.
+/// Wraps each inode, entry, extent and xattr.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Stamped<T> {
     /// The snapshot epoch in which it was written: a change in a later one must set the old value aside.

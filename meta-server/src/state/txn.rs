@@ -2,6 +2,7 @@
 
 use super::keys::{self, Key, Table};
 use super::{Rejection, Settings, Stamped, StripeRecord, Totals};
+use bytes::Bytes;
 use dfs_common::codec;
 use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::kv::{Edit, Kv};
@@ -105,7 +106,12 @@ impl<'a> Txn<'a> {
     }
 
     pub fn find_xattrs(&self, id: InodeId) -> io::Result<Xattrs> {
-        Ok(self.unstamped(&Table::Xattrs.key().inode(id))?.unwrap_or_default())
+        let (prefix, mut xattrs) = (keys::xattr(id, b""), Xattrs::new());
+        self.scan(&prefix, &prefix, |key, stamped: Stamped<Bytes>| {
+            xattrs.insert(Bytes::copy_from_slice(&key[prefix.0.len()..]), stamped.value);
+            Ok(true)
+        })?;
+        Ok(xattrs)
     }
 
     pub fn stripe(&self, id: StripeId) -> io::Result<Option<StripeRecord>> {
@@ -159,7 +165,7 @@ impl View for Txn<'_> {
         Ok(found)
     }
 
-    fn xattrs(&self, id: InodeId) -> Result<Xattrs, Rejection> {
-        Ok(self.find_xattrs(id)?)
+    fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Option<Bytes>, Rejection> {
+        Ok(self.unstamped(&keys::xattr(id, name))?)
     }
 }
