@@ -111,10 +111,10 @@ impl Mount {
         Ok(written.len as u32)
     }
 
-    /// Locks go even if the data could not be stored.
+    /// Locks go even if the data cannot be stored, or the caller is killed while it waits.
     pub async fn flush(&self, handle: Handle, owner: u64) -> Result<()> {
-        let flushed = self.client.flush(handle).await;
-        flushed.and(self.client.unlock_owner(handle, owner).await)
+        let (flushed, unlocked) = tokio::join!(self.client.flush(handle), self.client.unlock_owner(handle, owner));
+        flushed.and(unlocked)
     }
 
     pub async fn allocate(&self, handle: Handle, offset: u64, len: u64, mode: i32) -> Result<()> {

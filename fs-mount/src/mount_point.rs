@@ -13,7 +13,7 @@ pub const FILESYSTEM_TYPE: &str = "fuse.dfs";
 
 #[derive(Debug, thiserror::Error)]
 pub enum MountPointError {
-    #[error("cannot open /dev/fuse: {0}. Load the fuse module (`modprobe fuse`), or give this container the device")]
+    #[error("cannot open /dev/fuse: {0}. Run `modprobe fuse`, and give this user or container access to the device")]
     NoFuse(io::Error),
     #[error("mounting as a user needs fusermount3: install the fuse3 package")]
     NoFusermount,

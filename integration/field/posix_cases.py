@@ -7,6 +7,7 @@ import mmap
 import os
 import socket
 import stat
+import time
 
 from kit import LIBC, MIB, checked, errno_of, shell
 
@@ -173,6 +174,14 @@ def case_a_removed_directory_takes_no_new_names(a, b):
     (a / "d").rmdir()
     assert errno_of(lambda: os.mkdir("x", dir_fd=fd)) == errno.ENOENT
     assert os.fstat(fd).st_nlink == 0
+
+
+def case_a_working_directory_outlives_its_removal_elsewhere(a, b):
+    (a / "d").mkdir()
+    os.chdir(b / "d")
+    (a / "d").rmdir()
+    time.sleep(5)
+    assert os.stat(".").st_nlink == 0 and errno_of(lambda: os.mkdir("x")) == errno.ENOENT
 
 
 def case_append_can_be_switched_on_later(a, b):

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 MODULES = ["programs", "posix", "coherence", "locks", "limits"]
-LIMIT_SECONDS = 120
+LIMIT_SECONDS = 300
 
 
 def attempt(case: Callable[[Path, Path], None], a: Path, b: Path) -> str:

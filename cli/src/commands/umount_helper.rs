@@ -65,8 +65,11 @@ pub fn drain_and_unmount(path: &Path) -> anyhow::Result<Delivered> {
         Some(Err(error)) if error.raw_os_error() == Some(libc::EIO) => Delivered::Some,
         _ => Delivered::All,
     };
-    let device = mount_point::mounted_at(path)?.map(|entry| entry.device);
-    mount_point::unmount(path, false).map_err(|error| match error.kind() {
+    let entry = mount_point::mounted_at(path)?;
+    // Whoever still uses a dead mount has nothing left to lose.
+    let lazy = entry.as_ref().is_some_and(mount_point::is_dead);
+    let device = entry.map(|entry| entry.device);
+    mount_point::unmount(path, lazy).map_err(|error| match error.kind() {
         ErrorKind::ResourceBusy => {
             anyhow::anyhow!("{shown} is busy: leave it in every shell, and close the programs that use it")
         }

@@ -104,9 +104,7 @@ impl Client {
 
     /// The kernel has dropped so many of its lookups.
     pub fn forget(&self, id: InodeId, lookups: u64) {
-        if let Some(node) = self.core.state.lock().cache.node(id) {
-            node.kernel.lookups = node.kernel.lookups.saturating_sub(lookups);
-        }
+        self.core.state.lock().cache.forget(id, lookups);
     }
 
     /// Up to `limit` entries from a position on; none only at the end. Start from 0. An entry that exists throughout

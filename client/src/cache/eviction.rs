@@ -78,9 +78,14 @@ impl State {
         for id in std::mem::take(&mut self.cache.lingering) {
             let lingers = |node: &&Node| node.cached().is_none_or(|cached| cached.inode.links == 0);
             let Some(node) = self.cache.nodes.get(&id).filter(lingers) else { continue };
+            // A directory may be someone's working directory without being open. The kernel's forgetting it brings
+            // it back here. A file that another mount removed is not kept so: the kernel may not look again for days.
+            let kernel_decides = node.is_directory || (node.unlinked_here && node.cached().is_some());
+            if self.cache.has_kernel && node.kernel.lookups > 0 && kernel_decides {
+                continue;
+            }
             let forgotten = self.cache.has_kernel && node.kernel.lookups == 0 && node.unlinked_here;
-            let awaits_forget = self.cache.has_kernel && node.unlinked_here && node.cached().is_some();
-            let idle = self.now.since(node.used_at) > JUST_USED && !awaits_forget;
+            let idle = self.now.since(node.used_at) > JUST_USED;
             if node.opens == 0 && (forgotten || idle) && self.is_settled(id, node) {
                 self.cache.remove(id);
                 released.push((id, Hold::Nothing));

@@ -34,6 +34,7 @@ pub struct Node {
     upgrades: u32,
     /// This client removed its last name, so the kernel will say when it is done with it.
     unlinked_here: bool,
+    is_directory: bool,
     pub kernel: KernelView,
 }
 
@@ -160,6 +161,7 @@ impl Cache {
         let Some(node) = self.nodes.get_mut(&id) else { return };
         self.content_bytes -= node.cached().map_or(0, |cached| cached.bytes);
         edit(&mut node.cached);
+        node.is_directory |= node.cached().is_some_and(|cached| cached.inode.is_directory());
         self.content_bytes += node.cached().map_or(0, |cached| cached.bytes);
         if node.cached().is_none_or(|cached| cached.inode.links == 0) {
             self.lingering.insert(id);
@@ -214,6 +216,12 @@ impl Cache {
     pub fn surrender_all(&mut self, now: Moment) -> Vec<Stale> {
         self.nodes.values_mut().for_each(|node| (node.held, node.recalled_to) = (Hold::Reference, None));
         self.nodes.keys().copied().collect::<Vec<_>>().into_iter().filter_map(|id| self.surrender(id, now)).collect()
+    }
+
+    pub fn forget(&mut self, id: InodeId, lookups: u64) {
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        node.kernel.lookups = node.kernel.lookups.saturating_sub(lookups);
+        self.edit(id, |_| {});
     }
 
     pub fn pin(&mut self, id: InodeId) {

@@ -70,11 +70,14 @@ fn a_paused_mount_is_fenced_reports_its_loss_and_recovers(options: &str) {
     locked.lock().unwrap();
     let mut writer = File::create(a.join("f")).unwrap();
     writer.sync_all().unwrap();
-    // With the leader paused too, the write is certain not to leave the mount.
-    signal(cluster.pid("meta-1"), Signal::SIGSTOP);
-    writer.write_all(&noise(1, 1000)).unwrap();
-    signal(cluster.daemon(&a), Signal::SIGSTOP);
-    signal(cluster.pid("meta-1"), Signal::SIGCONT);
+    // While the block servers are paused, the write is certain not to leave the mount.
+    let blocks = ["block-1", "block-2", "block-3", "block-4"].map(|server| cluster.pid(server));
+    blocks.iter().for_each(|&pid| signal(pid, Signal::SIGSTOP));
+    writer.write_all(&noise(1, MIB)).unwrap();
+    let daemon = cluster.daemon(&a);
+    signal(daemon, Signal::SIGSTOP);
+    eventually("the mount is paused", || fs::read_to_string(format!("/proc/{daemon}/stat")).unwrap().contains(") T "));
+    blocks.iter().for_each(|&pid| signal(pid, Signal::SIGCONT));
 
     fs::write(b.join("f"), "newer").unwrap();
     fs::write(b.join("cached"), "new").unwrap();

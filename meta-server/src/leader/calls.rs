@@ -6,7 +6,9 @@ use crate::state::keys::Table;
 use crate::state::{Command, Outcome, Session, Settings};
 use dfs_common::ids::SessionId;
 use dfs_common::trust::{Identity, Role};
-use dfs_common::wire::meta::{Batch, Heartbeat, MetaError, MetaReply, MetaRequest, MetaResult, Usage};
+use dfs_common::wire::meta::{
+    Batch, HEARTBEAT_INTERVAL, Heartbeat, MetaError, MetaReply, MetaRequest, MetaResult, Usage,
+};
 use std::sync::Arc;
 
 const MAX_LABEL_BYTES: usize = 300;
@@ -39,7 +41,13 @@ impl Leader {
                 let _turn = self.admitting.lock().await;
                 membership::admit(&self.server, member).await.map(|()| Outcome::Done)?
             }
-            MetaRequest::Usage => return self.usage().map(MetaReply::Usage).map_err(unreadable),
+            MetaRequest::Usage => {
+                // A new leader does not know the free space until a round of heartbeats has come.
+                while self.fleet.lock().awaits_heartbeats(self.now()) {
+                    tokio::time::sleep(HEARTBEAT_INTERVAL / 20).await;
+                }
+                return self.usage().map(MetaReply::Usage).map_err(unreadable);
+            }
             MetaRequest::Status => return self.status().await.map(MetaReply::Status),
             MetaRequest::Whois | MetaRequest::Raft | MetaRequest::Attach(_) => {
                 return Err(MetaError::Refused("that is not a single call to the leader".into()));

@@ -46,6 +46,11 @@ impl Fleet {
         !record.replaced && now.since(heard_at) < SILENT_AFTER
     }
 
+    /// Whether a server that may be up has yet to be heard. That ends within [`SILENT_AFTER`].
+    pub fn awaits_heartbeats(&self, now: Moment) -> bool {
+        self.records.iter().any(|record| self.is_up(record, now) && self.disk(record).is_none())
+    }
+
     fn disk(&self, record: &BlockRecord) -> Option<DiskSpace> {
         self.heard.get(&record.id).map(|(_, disk)| *disk)
     }
