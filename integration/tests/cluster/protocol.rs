@@ -24,7 +24,7 @@ fn link(cluster: &Cluster) -> LeaderLink {
 async fn a_malformed_message_closes_its_connection_and_nothing_else() {
     let cluster = Cluster::start(&[]);
     let (config, mount) = (cluster.config(), cluster.mount("a", ""));
-    let endless_list = [&[FORMAT_VERSION, 3, 253][..], &u64::MAX.to_le_bytes()].concat();
+    let endless_list = [&[FORMAT_VERSION, 2, 1, 1, 1, 253][..], &u64::MAX.to_le_bytes()].concat();
     let cases = [
         (vec![FORMAT_VERSION, 200], "malformed"),
         (vec![], "no format version"),
