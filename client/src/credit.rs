@@ -17,6 +17,8 @@ pub struct Credit {
     target: u64,
     spent_lately: bool,
     full_until: Moment,
+    /// The answer came while writes were on their way, which count twice against the free space.
+    full_in_doubt: bool,
 }
 
 impl Credit {
@@ -26,6 +28,10 @@ impl Credit {
 
     pub fn is_cluster_full(&self, now: Moment) -> bool {
         now < self.full_until
+    }
+
+    pub fn is_surely_full(&self, now: Moment) -> bool {
+        self.is_cluster_full(now) && !self.full_in_doubt
     }
 
     /// Notes a write that is not covered.
@@ -53,7 +59,9 @@ impl Credit {
         (self.available, self.target - self.available)
     }
 
-    pub fn renewed(&mut self, space: Space, now: Moment) {
+    /// `unsent_bytes` is as it was when the renewal was asked for.
+    pub fn renewed(&mut self, space: Space, unsent_bytes: u64, now: Moment) {
+        self.full_in_doubt = unsent_bytes > 0;
         self.full_until = if space == Space::Full { now + FULL_FOR } else { Moment::default() };
         if let Space::Granted(bytes) = space {
             self.available += bytes;

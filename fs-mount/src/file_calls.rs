@@ -9,12 +9,16 @@ use dfs_common::locks::{Lock, LockKind};
 use dfs_common::namespace::{MAX_FILE_BYTES, Refusal};
 use fuser::{FileHandle, FopenFlags, WriteFlags};
 use nix::unistd::{SysconfVar, sysconf};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 /// Set in the kernel's number for a handle that bypasses the page cache.
 const DIRECT: u64 = 1 << 63;
 /// The kernel lets `close` return before it tells us that a `flock` has gone with the file.
 const RELEASE_LAG: Duration = Duration::from_millis(5);
+
+static PAGE_BYTES: LazyLock<usize> =
+    LazyLock::new(|| sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or(4096) as usize);
 
 pub type OpenReply = (FileHandle, FopenFlags);
 
@@ -87,9 +91,9 @@ impl Mount {
         if bytes.len() == len || number.0 & DIRECT != 0 || open.has(libc::O_DIRECT) {
             return Ok(Some(bytes));
         }
-        let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok().flatten().unwrap_or(4096) as usize;
+
         let short =
-            ShortRead { asked: offset..offset + len as u64, got: bytes.len(), one_page: len <= page_bytes, began };
+            ShortRead { asked: offset..offset + len as u64, got: bytes.len(), one_page: len <= *PAGE_BYTES, began };
         Ok((!self.client.must_repeat(handle(number), short)).then_some(bytes))
     }
 
@@ -99,6 +103,7 @@ impl Mount {
             // This request may hold a page lock, so it cannot wait for the pages that it has put in the wrong place.
             if written.offset != write.offset {
                 self.kernel.drop_pages(write.inode);
+                self.kernel.extend(write.inode, written.offset + written.len as u64).await;
             }
         } else if written.maybe_cached {
             self.kernel.drop_range(write.inode, written.offset..written.offset + written.len as u64).await;

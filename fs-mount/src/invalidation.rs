@@ -79,6 +79,13 @@ impl Invalidator {
         self.notify(move |kernel| kernel.invalidate(number, range)).await;
     }
 
+    /// Raises the kernel's size. Dropping pages makes the kernel discard attributes that are on their way in, so a read
+    /// that waits for them would otherwise end at the old size.
+    pub async fn extend(&self, inode: InodeId, size: u64) {
+        let number = self.numbers.kernel(inode);
+        self.notify(move |kernel| kernel.extend(number, size)).await;
+    }
+
     /// Starts dropping all pages. [`Self::settled`] waits for it.
     pub fn drop_pages(&self, inode: InodeId) {
         let mut rounds = self.shared.rounds.lock();

@@ -185,10 +185,12 @@ def case_a_working_directory_outlives_its_removal_elsewhere(a, b):
 
 
 def case_append_can_be_switched_on_later(a, b):
-    (a / "f").write_bytes(b"one ")
-    fd = os.open(a / "f", os.O_RDWR)
-    assert os.read(fd, 10) == b"one "
-    fcntl.fcntl(fd, fcntl.F_SETFL, os.O_APPEND)
-    shell("printf 'two ' >>f", b)
-    os.write(fd, b"three")
-    assert os.pread(fd, 99, 0) == (b / "f").read_bytes() == b"one two three"
+    for _ in range(50):
+        (a / "f").write_bytes(b"one ")
+        fd = os.open(a / "f", os.O_RDWR)
+        assert os.read(fd, 10) == b"one "
+        fcntl.fcntl(fd, fcntl.F_SETFL, os.O_APPEND)
+        shell("printf 'two ' >>f", b)
+        os.write(fd, b"three")
+        assert os.pread(fd, 99, 0) == (b / "f").read_bytes() == b"one two three"
+        os.close(fd)

@@ -54,7 +54,7 @@ impl State {
             return Err(Stop::Wait);
         }
         // What is still on its way counts twice against the free space, so it is sent before giving up.
-        if self.dirty.bytes() + self.log.data_bytes() == 0 {
+        if self.credit.is_surely_full(self.now) {
             return Err(Error::NoSpace.into());
         }
         self.seal_where(|_| true);

@@ -135,12 +135,12 @@ impl Core {
     async fn renew(&self, seat: &Seat, mut renewals: mpsc::Receiver<Space>) -> Ended {
         loop {
             let asked_at = self.clock.now();
-            let renew_now = {
+            let (renew_now, unsent_bytes) = {
                 let mut state = self.state.lock();
                 let (kept, more_bytes) = state.credit.plan_renewal();
-                let reserved_bytes = kept + state.dirty.bytes() + state.log.data_bytes();
-                state.session.send(Up::Renew { reserved_bytes, more_bytes });
-                state.session.renew_now.clone()
+                let unsent_bytes = state.dirty.bytes() + state.log.data_bytes();
+                state.session.send(Up::Renew { reserved_bytes: kept + unsent_bytes, more_bytes });
+                (state.session.renew_now.clone(), unsent_bytes)
             };
             let Some(space) = self.answer(seat, renewals.recv()).await? else { return Ok(()) };
             {
@@ -149,7 +149,7 @@ impl Core {
                     return Ok(());
                 }
                 state.session.valid_until = asked_at + LEASE_TIME;
-                state.credit.renewed(space, self.clock.now());
+                state.credit.renewed(space, unsent_bytes, self.clock.now());
             }
             self.progress.notify_waiters();
             if !matches!(space, Space::Granted(_)) {
