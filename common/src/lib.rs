@@ -4,12 +4,15 @@ pub mod clock;
 pub mod codec;
 pub mod config;
 pub mod data_folder;
+pub mod grant;
 pub mod ids;
 pub mod kv;
 pub mod locks;
+pub mod metrics;
 pub mod namespace;
 pub mod net;
 pub mod stripe;
+pub mod threads;
 pub mod trust;
 pub mod wire;
 

@@ -23,7 +23,8 @@ pub enum TrustError {
     Issue(#[from] rcgen::Error),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Role {
     Meta,
     Block,

@@ -12,6 +12,7 @@ mod names;
 mod records;
 mod refusal;
 mod rename;
+mod rights;
 mod xattrs;
 
 pub use acl::{ACL_ACCESS, ACL_DEFAULT};
@@ -19,6 +20,7 @@ pub use change::{AttrPatch, Change, NewInode, Op, Rename, RenameMode, SetXattr, 
 pub use extent::{Encoding, Extent, MAX_INLINE_BYTES, Source};
 pub use records::{Entry, Inode, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Name, Xattrs};
 pub use refusal::Refusal;
+pub use rights::Rights;
 pub use xattrs::CAPABILITY;
 
 use crate::clock::Timestamp;

@@ -36,6 +36,10 @@ pub enum Refusal {
     DefaultAclOnFile,
     #[error("the file no longer exists")]
     Stale,
+    #[error("this credential may not do that")]
+    Denied,
+    #[error("this credential is read-only")]
+    ReadOnly,
 }
 
 impl Refusal {
@@ -57,6 +61,8 @@ impl Refusal {
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::DefaultAclOnFile => libc::EACCES,
             Self::Stale => libc::ESTALE,
+            Self::Denied => libc::EACCES,
+            Self::ReadOnly => libc::EROFS,
         }
     }
 }

@@ -14,6 +14,8 @@ pub struct BlockServer {
     pub zone: String,
     pub host: String,
     pub up: bool,
+    /// It is neither being emptied nor failing.
+    pub takes_shards: bool,
     pub free_bytes: u64,
 }
 

@@ -1,14 +1,17 @@
-//! Calls to a metadata server. All but `Whois` and `Raft` are for the leader.
+//! Calls to a metadata server. All but `Whois`, `Raft` and `Presence` are for the leader.
 
+use super::enrolment::{Enrolled, Enrolment, Invitation};
 use super::session::Attach;
-use super::status::Status;
-use crate::ids::{InodeId, ServerId, SessionId};
+use crate::clock::Timestamp;
+use crate::grant::{GrantKey, SignedGrant, Stamp};
+use crate::ids::{InodeId, ServerId, SessionId, StripeId};
 use crate::namespace::Change;
 use crate::stripe::{Layout, ShardId};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 use std::time::Duration;
 
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// A server unheard for this long counts as down.
 pub const SILENT_AFTER: Duration = Duration::from_secs(5);
@@ -32,26 +35,106 @@ pub enum MetaRequest {
     },
     Commit(Batch),
     Heartbeat(Heartbeat),
-    /// From a metadata server that is not yet a member. It replaces any member of the same name.
+    /// From a metadata server that is not yet a member. It replaces a silent member of the same name.
     Join(Member),
-    /// A reader found the shard missing or failing its checksum.
-    ReportBad(ShardId),
+    /// A reader found the shard missing there, or failing its checksum.
+    ReportBad {
+        shard: ShardId,
+        server: ServerId,
+    },
     Usage,
     Status,
     Set {
         key: String,
         value: String,
     },
+    /// From each metadata server to each other one, every second.
+    Presence(Presence),
+    /// For a session that may not read everything: a grant for at least this range of a stripe, if files that it may
+    /// read use all of it. Otherwise the reply is `Done`.
+    GrantRange {
+        session: SessionId,
+        stripe: StripeId,
+        range: Range<u32>,
+    },
+    Invite(Invitation),
+    Enrol(Enrolment),
+    /// A new certificate for the key and the identity of the one that this connection was made with.
+    Renew,
+    /// A report of every `Holder`.
+    Members,
+    /// Cuts off every holder with this name or identity. The reply is a report of them.
+    Revoke {
+        name: String,
+    },
+    /// Takes a metadata server out of the group, or forgets a block server, and revokes it. Unless forced, it is
+    /// refused if the group would stop, or if the block server has shards.
+    Remove {
+        name: String,
+        force: bool,
+    },
+    /// Starts emptying a block server, or with `cancel` stops that.
+    Drain {
+        name: String,
+        cancel: bool,
+    },
+    /// A report of each `JobReport`.
+    Jobs,
+    /// Starts a round of `scrub`, `sweep` or `pack` now.
+    StartJob {
+        name: String,
+    },
+    /// The stream brings reports, each an `FsckReport`, until one is finished.
+    Fsck {
+        deep: bool,
+    },
+    /// The stream brings the backup; the caller then confirms that it is on disk. Without that, nothing stays pinned.
+    Backup {
+        place: String,
+    },
+    /// A report of each retained backup's `BackupReport`.
+    Backups,
+    ForgetBackup {
+        id: u64,
+    },
+    /// After a restore: shards that the backup did not know may be collected.
+    FinishRestore,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum MetaReply {
     Done,
     Whois(Whois),
-    Session { session: SessionId, inodes: Range<InodeId> },
+    Session {
+        session: SessionId,
+        inodes: Range<InodeId>,
+    },
     Inodes(Range<InodeId>),
     Usage(Usage),
-    Status(Status),
+    /// JSON, of the type that the request names.
+    Report(String),
+    Orders(Orders),
+    Grant {
+        grant: SignedGrant,
+        range: Range<u32>,
+    },
+    Enrolled(Enrolled),
+    /// As PEM.
+    Certificate(String),
+}
+
+impl MetaReply {
+    pub fn report<T: Serialize>(report: &T) -> Self {
+        Self::Report(serde_json::to_string(report).expect("reports have only text for keys"))
+    }
+
+    pub fn into_report<T: serde::de::DeserializeOwned>(self) -> Result<T, MetaError> {
+        let Self::Report(json) = self else {
+            return Err(MetaError::Refused("the leader gave an unexpected reply".into()));
+        };
+        serde_json::from_str(&json)
+            .map_err(|error| MetaError::Refused(format!("cannot read the leader's report: {error}")))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
@@ -74,6 +157,8 @@ pub struct Batch {
     pub number: u64,
     /// The new stripes that the changes use, all of them already on disk.
     pub stripes: Vec<Layout>,
+    /// No later batch of the session brings a stripe with a lower number, so such shards without a record are garbage.
+    pub settled_below: u64,
     pub changes: Vec<Change>,
 }
 
@@ -89,6 +174,18 @@ pub struct Whois {
     /// The Raft term, if this server leads and a majority has just confirmed that.
     pub leading: Option<u64>,
     pub members: Vec<Member>,
+    /// Of the server that answers.
+    pub version: String,
+    pub wall: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Presence {
+    pub member: Member,
+    pub host: String,
+    pub disk: DiskSpace,
+    pub version: String,
+    pub wall: Timestamp,
 }
 
 /// Where a block server is. Its id comes from its certificate.
@@ -104,6 +201,28 @@ pub struct Registration {
 pub struct Heartbeat {
     pub registration: Registration,
     pub disk: DiskSpace,
+    pub version: String,
+    pub wall: Timestamp,
+    /// The disk keeps failing, so the server takes no more shards and wants to be emptied.
+    pub failing: bool,
+    /// What mounts have read and written here since the last heartbeat.
+    pub user_calls: u64,
+    /// Of the last orders that it has.
+    pub stamp: Stamp,
+    pub revocations: u64,
+}
+
+/// What a block server needs from the leader to judge its callers.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Orders {
+    pub now: Stamp,
+    pub grant_key: GrantKey,
+    /// How many revocations there have been.
+    pub revocations: u64,
+    /// The names in the revoked certificates; left out if the server has them already.
+    pub revoked: Option<Vec<String>>,
+    /// Every block server's address.
+    pub peers: Vec<(ServerId, String)>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -4,9 +4,10 @@
 //! is settled by counting: each grant says how many of the client's messages the leader had heard, and the client
 //! ignores a grant made before its own release of that inode was heard.
 
+use crate::grant::SignedGrant;
 use crate::ids::{InodeId, SessionId};
 use crate::locks::Lock;
-use crate::namespace::{Entry, Extent, Inode, Name, Xattrs};
+use crate::namespace::{Entry, Extent, Inode, Name, Refusal, Xattrs};
 use crate::stripe::placement::BlockServer;
 use crate::stripe::{Code, Layout};
 use serde::{Deserialize, Serialize};
@@ -79,13 +80,16 @@ pub enum Down {
     Renewed {
         heard: u64,
         space: Space,
+        /// For the block servers: with the first renewal of a stream, and then whenever the last is getting old.
+        grant: Option<SignedGrant>,
     },
     Map(ClusterMap),
     Granted {
         id: u64,
         heard: u64,
         grants: Vec<Grant>,
-        missing: Vec<InodeId>,
+        /// `Stale` for an inode that is gone or out of reach; otherwise why the credential may not have it.
+        refused: Vec<(InodeId, Refusal)>,
     },
     /// Asks for each hold to be lowered to the given one.
     Recall(Vec<(InodeId, Hold)>),
@@ -93,6 +97,8 @@ pub enum Down {
         id: u64,
         outcome: LockOutcome,
     },
+    /// These files' bytes are the same, but are now kept elsewhere. The old places last for `delete-grace`.
+    Moved(Vec<InodeId>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -150,6 +156,8 @@ pub struct ClusterMap {
     pub servers: Vec<BlockServer>,
     /// The backlog of inline data is at its bound, so all but tiny extents go to stripes.
     pub inline_full: bool,
+    /// A metadata server's disk is nearly full, so nothing may be created.
+    pub names_full: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -16,6 +16,7 @@ pub enum Health {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Status {
     pub health: Health,
     pub leader: Option<String>,
@@ -32,21 +33,58 @@ pub struct Status {
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub inline_bytes: u64,
+    /// Of stripes that only retained backups use.
+    pub pinned_bytes: u64,
+    pub backups: u64,
+    pub restore: Restore,
+    pub tolerates: Tolerance,
+    /// Up to 100 of them.
+    pub lost_files: Vec<super::report::LostFile>,
+    /// Those of the notes that say that the cluster is less safe than was asked for.
+    pub warnings: Vec<String>,
     pub settings: BTreeMap<String, String>,
     /// What can fail without loss, and what is wrong, in plain words.
     pub notes: Vec<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Restore {
+    #[default]
+    None,
+    /// The block servers are being asked where the shards are now. Mounts wait.
+    Locating,
+    /// Shards that the backup did not know are kept, until `dfs restore --finish`.
+    Holding,
+}
+
+/// How many of each can fail right now without any loss.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Tolerance {
+    pub disks: u32,
+    pub metas: u32,
+    pub hosts: u32,
+    pub zones: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct MetaStatus {
     pub id: ServerId,
     pub name: String,
     pub address: String,
     pub up: bool,
     pub voter: bool,
+    pub host: String,
+    pub free_bytes: Option<u64>,
+    pub version: String,
+    /// How far its wall clock is ahead of the leader's.
+    pub clock_skew_ms: i64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct BlockStatus {
     pub id: ServerId,
     pub name: String,
@@ -58,6 +96,17 @@ pub struct BlockStatus {
     pub free_bytes: Option<u64>,
     /// Since its last heartbeat to this leader.
     pub silent_ms: Option<u64>,
+    pub host: String,
+    pub zone: String,
+    pub total_bytes: Option<u64>,
+    /// What the stripes' records place on it.
+    pub shards: u64,
+    pub shard_bytes: u64,
+    pub draining: bool,
+    pub failing: bool,
+    pub version: String,
+    /// How far its wall clock is ahead of the leader's.
+    pub clock_skew_ms: i64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
