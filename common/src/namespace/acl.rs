@@ -10,7 +10,9 @@ const HEADER: [u8; 4] = 2u32.to_le_bytes();
 /// A tag (2 bytes), permissions (2) and an id (4), all little-endian.
 const ENTRY_BYTES: usize = 8;
 const OWNER: u8 = 0x01;
+const NAMED_USER: u8 = 0x02;
 const GROUP: u8 = 0x04;
+const NAMED_GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
@@ -48,6 +50,25 @@ impl Acl {
     fn unless_trivial(self) -> Option<Bytes> {
         (self.bytes.len() > HEADER.len() + 3 * ENTRY_BYTES).then(|| self.bytes.into())
     }
+}
+
+/// Whether a user with one group, and no privileges, has all of `bits` on the inode.
+pub fn permits(inode: &Inode, access: Option<&[u8]>, uid: u32, gid: u32, bits: u16) -> bool {
+    let covers = |permissions: u16| permissions & bits == bits;
+    let entries = access.and_then(|bytes| bytes.strip_prefix(&HEADER)).unwrap_or_default().as_chunks::<ENTRY_BYTES>().0;
+    let matching = |tag: u8, id: Option<u32>| {
+        let found =
+            entries.iter().filter(move |entry| entry[0] == tag && id.is_none_or(|id| entry[4..] == id.to_le_bytes()));
+        found.map(|entry| u16::from(entry[2]) & (inode.mode >> 3))
+    };
+    if uid == inode.uid {
+        return covers(inode.mode >> 6);
+    }
+    if let Some(permissions) = matching(NAMED_USER, Some(uid)).next() {
+        return covers(permissions);
+    }
+    let owning = (gid == inode.gid).then(|| matching(GROUP, None).next().unwrap_or(inode.mode >> 3));
+    owning.into_iter().chain(matching(NAMED_GROUP, Some(gid))).map(covers).max().unwrap_or(covers(inode.mode))
 }
 
 fn is_empty(value: &[u8]) -> bool {

@@ -1,13 +1,16 @@
-//! Changing mode, owner, size and times. The caller has checked permissions.
+//! Changing mode, owner, size and times. The caller has checked its user's permissions.
 
+use super::records::SET_GID;
 use super::{AttrPatch, Effect, MAX_FILE_BYTES, Plan, Refusal, View, acl, require};
 use crate::ids::InodeId;
 
 impl<V: View> Plan<'_, V> {
     pub(super) fn set_attr(&mut self, id: InodeId, patch: &AttrPatch) -> Result<(), V::Error> {
         let mut inode = self.view.inode(id)?;
+        self.admit_patch(id, &inode, patch)?;
         if let Some(size) = patch.size {
             inode.require_file()?;
+            self.admit_write(id, &mut inode)?;
             require(size <= MAX_FILE_BYTES, Refusal::TooLarge)?;
             if size == 0 {
                 self.effects.push(Effect::RemoveAllExtents(id));
@@ -17,15 +20,15 @@ impl<V: View> Plan<'_, V> {
             }
             (inode.size, inode.mtime) = (size, self.now);
         }
+        inode.uid = patch.uid.unwrap_or(inode.uid);
+        inode.gid = patch.gid.unwrap_or(inode.gid);
         if let Some(mode) = patch.mode {
-            inode.mode = mode & 0o7777;
+            inode.mode = mode & if self.is_outside_group(&inode) { 0o7777 & !SET_GID } else { 0o7777 };
             if let Some(old) = self.xattr(id, &inode, acl::ACL_ACCESS)? {
                 let new = acl::with_mode(&old, inode.mode)?;
                 self.put_xattr(id, &mut inode, acl::ACL_ACCESS, Some(old), Some(new));
             }
         }
-        inode.uid = patch.uid.unwrap_or(inode.uid);
-        inode.gid = patch.gid.unwrap_or(inode.gid);
         inode.atime = patch.atime.unwrap_or(inode.atime);
         inode.mtime = patch.mtime.unwrap_or(inode.mtime);
         self.put_changed(id, inode);

@@ -1,6 +1,6 @@
 //! Changing a file's bytes. Extents never overlap and never pass the end of the file.
 
-use super::{Effect, Extent, Inode, MAX_FILE_BYTES, Plan, Refusal, View, require};
+use super::{Effect, Extent, Inode, MAX_FILE_BYTES, Plan, READ, Refusal, View, require};
 use crate::ids::InodeId;
 use std::ops::Range;
 
@@ -8,6 +8,12 @@ impl<V: View> Plan<'_, V> {
     fn file(&self, id: InodeId) -> Result<Inode, V::Error> {
         let inode = self.view.inode(id)?;
         inode.require_file()?;
+        Ok(inode)
+    }
+
+    fn file_to_change(&mut self, id: InodeId) -> Result<Inode, V::Error> {
+        let mut inode = self.file(id)?;
+        self.admit_write(id, &mut inode)?;
         Ok(inode)
     }
 
@@ -33,7 +39,7 @@ impl<V: View> Plan<'_, V> {
     }
 
     pub(super) fn write(&mut self, id: InodeId, extent: &Extent) -> Result<(), V::Error> {
-        let mut inode = self.file(id)?;
+        let mut inode = self.file_to_change(id)?;
         require(extent.is_well_formed(), Refusal::Invalid)?;
         self.punch(id, &mut inode, extent.offset..extent.end())?;
         self.fill(id, &mut inode, extent.clone());
@@ -48,7 +54,7 @@ impl<V: View> Plan<'_, V> {
         zero: bool,
         extend: bool,
     ) -> Result<(), V::Error> {
-        let mut inode = self.file(id)?;
+        let mut inode = self.file_to_change(id)?;
         require(!range.is_empty(), Refusal::Invalid)?;
         require(range.end <= MAX_FILE_BYTES, Refusal::TooLarge)?;
         if zero {
@@ -68,7 +74,8 @@ impl<V: View> Plan<'_, V> {
         to: InodeId,
         offset: u64,
     ) -> Result<(), V::Error> {
-        let (source, mut inode) = (self.file(from)?, self.file(to)?);
+        let (source, mut inode) = (self.file(from)?, self.file_to_change(to)?);
+        self.require_access(from, &source, READ)?;
         require(!range.is_empty() && range.end <= source.size, Refusal::Invalid)?;
         let end = offset.checked_add(range.end - range.start).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(Refusal::TooLarge)?;

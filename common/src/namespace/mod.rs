@@ -13,14 +13,16 @@ mod records;
 mod refusal;
 mod rename;
 mod rights;
+#[cfg(test)]
+mod rights_tests;
 mod xattrs;
 
-pub use acl::{ACL_ACCESS, ACL_DEFAULT};
+pub use acl::{ACL_ACCESS, ACL_DEFAULT, permits};
 pub use change::{AttrPatch, Change, NewInode, Op, Rename, RenameMode, SetXattr, XattrMode};
 pub use extent::{Encoding, Extent, MAX_INLINE_BYTES, Source};
-pub use records::{Entry, Inode, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Name, Xattrs};
+pub use records::{Entry, Inode, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Name, STICKY, Xattrs};
 pub use refusal::Refusal;
-pub use rights::Rights;
+pub use rights::{READ, Rights, SEARCH, WRITE};
 pub use xattrs::CAPABILITY;
 
 use crate::clock::Timestamp;
@@ -55,8 +57,10 @@ pub enum Effect {
     PutXattr(InodeId, Bytes, Option<Bytes>),
 }
 
-pub fn plan<V: View>(view: &V, change: &Change) -> Result<Vec<Effect>, V::Error> {
-    let mut plan = Plan { view, now: change.time, effects: Vec::with_capacity(4) };
+/// Whether the inodes that the change names are within the credential's reach is for whoever leases them to judge.
+pub fn plan<V: View>(view: &V, change: &Change, rights: Rights) -> Result<Vec<Effect>, V::Error> {
+    require(!rights.read_only, Refusal::ReadOnly)?;
+    let mut plan = Plan { view, rights, now: change.time, effects: Vec::with_capacity(4) };
     match &change.op {
         Op::Create { dir, name, inode, new } => plan.create(*dir, name.as_ref(), *inode, new),
         Op::Link { dir, name, inode } => plan.link(*dir, name, *inode),
@@ -75,6 +79,7 @@ pub fn plan<V: View>(view: &V, change: &Change) -> Result<Vec<Effect>, V::Error>
 /// The rules are methods of this, one file for each kind. Its view does not show its own effects.
 struct Plan<'a, V> {
     view: &'a V,
+    rights: Rights,
     now: Timestamp,
     effects: Vec<Effect>,
 }

@@ -1,19 +1,20 @@
 //! Creating, linking and removing names.
 
-use super::{Effect, Entry, Inode, Kind, Name, NewInode, Plan, Refusal, View, acl, require};
+use super::records::SET_GID;
+use super::{Effect, Entry, Inode, Kind, Name, NewInode, Plan, Refusal, SEARCH, View, WRITE, acl, require};
 use crate::ids::InodeId;
 
 const MAX_SYMLINK_BYTES: usize = 4095;
 /// As on ext4. A directory's count of subdirectories has no such limit.
 const MAX_HARD_LINKS: u32 = 65_000;
-const SET_GID: u16 = 0o2000;
 
 impl<V: View> Plan<'_, V> {
-    /// A directory that has not been removed.
+    /// A directory that has not been removed, and whose names the credential may change.
     pub(super) fn live_directory(&self, id: InodeId) -> Result<Inode, V::Error> {
         let dir = self.view.inode(id)?;
         dir.require_directory()?;
         require(dir.links > 0, Refusal::NotFound)?;
+        self.require_access(id, &dir, WRITE | SEARCH)?;
         Ok(dir)
     }
 
@@ -40,6 +41,7 @@ impl<V: View> Plan<'_, V> {
         new: &NewInode,
     ) -> Result<(), V::Error> {
         let dir = self.live_directory(dir_id)?;
+        self.admit_new(new)?;
         require(new.target.len() <= MAX_SYMLINK_BYTES, Refusal::NameTooLong)?;
         require((new.kind == Kind::Symlink) != new.target.is_empty(), Refusal::Invalid)?;
         require(name.is_some() || new.kind == Kind::File, Refusal::Invalid)?;
@@ -50,15 +52,18 @@ impl<V: View> Plan<'_, V> {
             target: new.target.clone(),
             ..Inode::new(new.kind, new.mode & 0o7777, new.uid, new.gid, self.now)
         };
+        if dir.mode & SET_GID != 0 {
+            inode.gid = dir.gid;
+        }
+        if self.is_outside_group(&inode) {
+            inode.mode &= !SET_GID;
+        }
         if inode.is_directory() {
             inode.parent = dir_id;
             inode.mode |= dir.mode & SET_GID;
         }
-        if dir.mode & SET_GID != 0 {
-            inode.gid = dir.gid;
-        }
         if name.is_none() {
-            (inode.links, inode.linkable) = (0, true);
+            (inode.links, inode.linkable, inode.parent) = (0, true, dir_id);
         }
         let born_at = self.effects.len();
         if new.kind != Kind::Symlink {
@@ -79,6 +84,7 @@ impl<V: View> Plan<'_, V> {
         let (dir, inode) = (self.live_directory(dir_id)?, self.view.inode(id)?);
         self.add_name(dir_id, dir, name, Entry { inode: id, kind: inode.kind })?;
         require(!inode.is_directory(), Refusal::NotPermitted)?;
+        self.admit_link(id, &inode)?;
         require(inode.links > 0 || inode.linkable, Refusal::NotFound)?;
         require(inode.links < MAX_HARD_LINKS, Refusal::TooManyLinks)?;
         self.put_changed(id, Inode { links: inode.links + 1, linkable: false, ..inode });
@@ -94,7 +100,8 @@ impl<V: View> Plan<'_, V> {
     ) -> Result<(), V::Error> {
         let mut dir = self.live_directory(dir_id)?;
         let (entry, inode) = self.named(dir_id, name, id)?;
-        self.drop_link(id, inode, directory)?;
+        self.admit_unlink(&dir, &inode)?;
+        self.drop_link(dir_id, id, inode, directory)?;
         count_out(&mut dir, entry);
         self.effects.push(Effect::RemoveEntry(dir_id, name.clone(), entry));
         self.put_modified(dir_id, dir);
@@ -102,14 +109,21 @@ impl<V: View> Plan<'_, V> {
     }
 
     /// Takes one name from the inode, which must be an empty directory or no directory, as `directory` says.
-    pub(super) fn drop_link(&mut self, id: InodeId, inode: Inode, directory: bool) -> Result<(), Refusal> {
+    pub(super) fn drop_link(
+        &mut self,
+        dir: InodeId,
+        id: InodeId,
+        inode: Inode,
+        directory: bool,
+    ) -> Result<(), Refusal> {
         if directory {
             inode.require_directory()?;
             require(inode.size == 0, Refusal::NotEmpty)?;
         } else {
             require(!inode.is_directory(), Refusal::IsDirectory)?;
         }
-        self.put_changed(id, Inode { links: if directory { 0 } else { inode.links.saturating_sub(1) }, ..inode });
+        let links = if directory { 0 } else { inode.links.saturating_sub(1) };
+        self.put_changed(id, Inode { links, parent: if links == 0 { dir } else { inode.parent }, ..inode });
         Ok(())
     }
 }

@@ -12,6 +12,10 @@ pub const MAX_NAME_BYTES: usize = 255;
 /// The largest offset Linux can express.
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
+pub(super) const SET_UID: u16 = 0o4000;
+pub(super) const SET_GID: u16 = 0o2000;
+pub const STICKY: u16 = 0o1000;
+
 pub type Xattrs = BTreeMap<Bytes, Bytes>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +47,7 @@ pub struct Inode {
     pub ctime: Timestamp,
     pub btime: Timestamp,
     pub device: u32,
-    /// Of a directory. The root is its own parent.
+    /// Of a directory; the root is its own. Of an orphan, the directory in which it lost, or would have, its name.
     pub parent: InodeId,
     /// Of a symlink.
     pub target: Bytes,
@@ -96,7 +100,7 @@ impl Inode {
 
     /// The bits that a write by an unprivileged user clears. Without group execute, set-gid grants nothing.
     pub fn set_id_bits(&self) -> u16 {
-        self.mode & if self.mode & 0o010 == 0 { 0o4000 } else { 0o6000 }
+        self.mode & if self.mode & 0o010 == 0 { SET_UID } else { SET_UID | SET_GID }
     }
 }
 

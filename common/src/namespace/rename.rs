@@ -1,10 +1,10 @@
 //! Renaming. The tree stays a tree: no directory moves below itself.
 
 use super::names::{count_in, count_out};
-use super::{Effect, Inode, Plan, Refusal, Rename, RenameMode, View, require};
+use super::{Effect, Inode, Plan, Refusal, Rename, RenameMode, View, WRITE, require};
 use crate::ids::InodeId;
 
-/// Bounds the walk to the root.
+/// Bounds the walk to the top.
 const MAX_DEPTH: usize = 1 << 16;
 
 impl<V: View> Plan<'_, V> {
@@ -24,12 +24,14 @@ impl<V: View> Plan<'_, V> {
             return Ok(());
         }
 
+        self.admit_unlink(&dirs[from].1, &inode)?;
         let is_directory = inode.is_directory();
         self.relocate(id, inode, to_dir)?;
         count_out(&mut dirs[from].1, entry);
         self.effects.push(Effect::RemoveEntry(from_dir, from_name.clone(), entry));
         if let Some(other) = other {
             let other_inode = self.view.inode(other.inode)?;
+            self.admit_unlink(&dirs[to].1, &other_inode)?;
             count_out(&mut dirs[to].1, other);
             self.effects.push(Effect::RemoveEntry(to_dir, to_name.clone(), other));
             if mode == RenameMode::Exchange {
@@ -37,7 +39,7 @@ impl<V: View> Plan<'_, V> {
                 count_in(&mut dirs[from].1, other)?;
                 self.effects.push(Effect::PutEntry(from_dir, from_name.clone(), other));
             } else {
-                self.drop_link(other.inode, other_inode, is_directory)?;
+                self.drop_link(to_dir, other.inode, other_inode, is_directory)?;
             }
         }
         count_in(&mut dirs[to].1, entry)?;
@@ -48,6 +50,7 @@ impl<V: View> Plan<'_, V> {
 
     fn relocate(&mut self, id: InodeId, mut inode: Inode, new_parent: InodeId) -> Result<(), V::Error> {
         if inode.is_directory() && inode.parent != new_parent {
+            self.require_access(id, &inode, WRITE)?;
             self.require_outside(new_parent, id)?;
             inode.parent = new_parent;
         }
@@ -58,9 +61,10 @@ impl<V: View> Plan<'_, V> {
     fn require_outside(&self, mut dir: InodeId, tree: InodeId) -> Result<(), V::Error> {
         for _ in 0..MAX_DEPTH {
             require(dir != tree, Refusal::Invalid)?;
-            if dir == InodeId::ROOT {
+            if dir == self.rights.top {
                 return Ok(());
             }
+            require(dir != InodeId::ROOT, Refusal::Denied)?;
             dir = self.view.inode(dir)?.parent;
         }
         Err(Refusal::NameTooLong.into())

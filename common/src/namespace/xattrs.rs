@@ -1,7 +1,7 @@
 //! Extended attributes. Each is a record of its own, so a change costs the same however many there are.
 
 use super::acl::{self, ACL_ACCESS, ACL_DEFAULT};
-use super::{Effect, Inode, Kind, MAX_NAME_BYTES, Plan, Refusal, SetXattr, View, XattrMode, require};
+use super::{Effect, Inode, Kind, MAX_NAME_BYTES, Plan, Refusal, SetXattr, View, WRITE, XattrMode, require};
 use crate::KIB;
 use crate::ids::InodeId;
 use bytes::Bytes;
@@ -39,6 +39,8 @@ impl<V: View> Plan<'_, V> {
 
     pub(super) fn set_xattr(&mut self, set: &SetXattr) -> Result<(), V::Error> {
         let mut inode = self.view.inode(set.inode)?;
+        self.admit_xattr(&inode, set)?;
+        let clear_set_gid = set.clear_set_gid || self.is_outside_group(&inode);
         let old = self.xattr(set.inode, &inode, &set.name)?;
         require(set.value.as_ref().is_none_or(|value| value.len() <= MAX_VALUE_BYTES), Refusal::XattrTooLarge)?;
         let value = if set.name == ACL_ACCESS || set.name == ACL_DEFAULT {
@@ -46,7 +48,7 @@ impl<V: View> Plan<'_, V> {
             match &set.value {
                 None => None,
                 Some(value) if set.name == ACL_DEFAULT => acl::set_default(value, &inode)?,
-                Some(value) => acl::set_access(value, &mut inode, set.clear_set_gid)?,
+                Some(value) => acl::set_access(value, &mut inode, clear_set_gid)?,
             }
         } else {
             let prefix = NAMESPACES.iter().find(|prefix| set.name.starts_with(prefix)).ok_or(Refusal::Unsupported)?;
@@ -66,6 +68,7 @@ impl<V: View> Plan<'_, V> {
 
     pub(super) fn drop_privileges(&mut self, id: InodeId, set_id: bool) -> Result<(), V::Error> {
         let mut inode = self.view.inode(id)?;
+        self.require_access(id, &inode, WRITE)?;
         if set_id {
             inode.mode &= !inode.set_id_bits();
         }
