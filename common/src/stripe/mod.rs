@@ -136,6 +136,11 @@ impl Layout {
         self.code.shard_bytes(self.len)
     }
 
+    pub fn places(&self, shard: ShardId, server: ServerId) -> bool {
+        (shard.stripe, shard.code) == (self.stripe, self.code)
+            && self.servers.get(usize::from(shard.index)) == Some(&server)
+    }
+
     pub fn is_well_formed(&self) -> bool {
         let distinct = self.servers.iter().enumerate().all(|(i, server)| !self.servers[..i].contains(server));
         self.servers.len() == self.code.width() && distinct && (1..=MAX_STRIPE_BYTES).contains(&(self.len as usize))

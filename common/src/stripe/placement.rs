@@ -19,27 +19,74 @@ pub struct BlockServer {
     pub free_bytes: u64,
 }
 
+/// How well a stripe is spread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Shape {
+    pub code: Code,
+    /// The most shards that one zone has, and one host.
+    pub per_zone: u8,
+    pub per_host: u8,
+}
+
+impl Shape {
+    /// `homes` has each shard's zone and host.
+    pub fn of(code: Code, homes: &[(&str, &str)]) -> Self {
+        let most = |same: fn(&(&str, &str), &(&str, &str)) -> bool| {
+            homes.iter().map(|one| homes.iter().filter(|other| same(one, other)).count()).max().unwrap_or(1) as u8
+        };
+        Self { code, per_zone: most(|one, other| one.0 == other.0), per_host: most(|one, other| one.1 == other.1) }
+    }
+
+    pub fn on(code: Code, servers: &[&BlockServer]) -> Self {
+        Self::of(code, &servers.iter().map(|server| (&*server.zone, &*server.host)).collect::<Vec<_>>())
+    }
+
+    /// How many hosts can be lost together, whichever they are.
+    pub fn spare_hosts(self) -> usize {
+        self.code.parity() / usize::from(self.per_host)
+    }
+
+    pub fn spare_zones(self) -> usize {
+        self.code.parity() / usize::from(self.per_zone)
+    }
+}
+
 /// Picks a different server for each shard: spread over zones, then hosts, and among equals weighted by free space.
 /// With too few candidates the code narrows; with fewer than m+1 there is no placement.
 ///
 /// The stripe's id is the source of chance, so losing one candidate moves as few shards as it can.
 pub fn place(stripe: StripeId, wanted: Code, candidates: &[&BlockServer]) -> Option<(Code, Vec<ServerId>)> {
     let code = wanted.narrowed_to(candidates.len())?;
-    let mut ranked: Vec<_> = candidates.iter().map(|&server| (rank(stripe, server), server)).collect();
-    ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let mut per_zone = HashMap::<&str, usize>::new();
-    let mut per_host = HashMap::<&str, usize>::new();
-    let mut chosen = Vec::with_capacity(code.width());
-    while chosen.len() < code.width() {
-        let load = |server: &BlockServer| (per_zone.get(&*server.zone).copied(), per_host.get(&*server.host).copied());
-        let (_, server) = ranked.remove((0..ranked.len()).min_by_key(|&i| load(ranked[i].1))?);
-        *per_zone.entry(&server.zone).or_default() += 1;
-        *per_host.entry(&server.host).or_default() += 1;
-        chosen.push(server.id);
-    }
+    let mut chosen: Vec<_> = choose(stripe, &[], code.width(), candidates)?.iter().map(|server| server.id).collect();
     // Reads go to data shards, so the emptiest servers must not always hold those.
     chosen.rotate_left(stripe.number as usize % code.width());
     Some((code, chosen))
+}
+
+/// Picks `count` more servers for a stripe that has shards on `kept`, in the same way.
+pub fn choose<'a>(
+    stripe: StripeId,
+    kept: &[&'a BlockServer],
+    count: usize,
+    candidates: &[&'a BlockServer],
+) -> Option<Vec<&'a BlockServer>> {
+    let others = candidates.iter().filter(|server| kept.iter().all(|other| other.id != server.id));
+    let mut ranked: Vec<_> = others.map(|&server| (rank(stripe, server), server)).collect();
+    ranked.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.id.cmp(&b.1.id)));
+    let mut per_zone = HashMap::<&str, usize>::new();
+    let mut per_host = HashMap::<&str, usize>::new();
+    let mut chosen = Vec::with_capacity(kept.len() + count);
+    while chosen.len() < kept.len() + count {
+        let load = |server: &BlockServer| (per_zone.get(&*server.zone).copied(), per_host.get(&*server.host).copied());
+        let server = match kept.get(chosen.len()) {
+            Some(&server) => server,
+            None => ranked.remove((0..ranked.len()).min_by_key(|&i| load(ranked[i].1))?).1,
+        };
+        *per_zone.entry(&server.zone).or_default() += 1;
+        *per_host.entry(&server.host).or_default() += 1;
+        chosen.push(server);
+    }
+    Some(chosen.split_off(kept.len()))
 }
 
 /// An exponential draw over the weight: sorting by it samples in proportion to free space.

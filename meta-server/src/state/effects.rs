@@ -1,16 +1,17 @@
 //! Writes the namespace rules' effects, and keeps the reverse indexes and the totals in step with them.
 
 use super::keys::{self, Key, Table};
-use super::{Stamped, StripeRecord, Update, damaged};
+use super::{Packable, Stamped, StripeRecord, Update, Use, damaged};
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Effect, Extent, Inode};
-use dfs_common::stripe::Layout;
+use dfs_common::namespace::{Effect, Extent, Inode, Source};
 use serde::Serialize;
 use std::io;
 
 /// Bounds the inline bytes held while a file is emptied.
 const EXTENTS_AT_ONCE: usize = 256;
 const JOINED_BYTES: usize = 2048;
+/// An inline extent up to this size is never packed: pointing into a stripe would save next to nothing.
+pub const TINY_BYTES: usize = 1024;
 
 impl Update<'_> {
     fn put_stamped<T: Serialize>(&mut self, key: Key, value: T) {
@@ -37,8 +38,7 @@ impl Update<'_> {
             }
             Effect::PutExtent(id, extent) => {
                 let extent = self.join_to_previous(id, extent)?;
-                self.count_use(id, &extent, true)?;
-                self.put_stamped(Table::Extents.key().inode(id).number(extent.end()), extent);
+                self.put_extent(id, extent)?;
             }
             Effect::RemoveExtent(id, extent) => self.remove_extent(id, &extent)?,
             Effect::RemoveAllExtents(id) => drop(self.remove_some_extents(id, usize::MAX)?),
@@ -75,7 +75,13 @@ impl Update<'_> {
         }
     }
 
-    fn remove_extent(&mut self, id: InodeId, extent: &Extent) -> io::Result<()> {
+    pub(super) fn put_extent(&mut self, id: InodeId, extent: Extent) -> io::Result<()> {
+        self.count_use(id, &extent, true)?;
+        self.put_stamped(Table::Extents.key().inode(id).number(extent.end()), extent);
+        Ok(())
+    }
+
+    pub(super) fn remove_extent(&mut self, id: InodeId, extent: &Extent) -> io::Result<()> {
         self.txn.delete(Table::Extents.key().inode(id).number(extent.end()));
         self.count_use(id, extent, false)
     }
@@ -105,33 +111,24 @@ impl Update<'_> {
                 total.checked_sub(len).ok_or_else(|| damaged("a count of bytes in use"))
             }
         };
-        let Some(stripe) = extent.stripe() else {
+        let Source::Stripe { stripe, start, stored_len } = extent.source else {
             self.totals.inline_bytes = adjust(self.totals.inline_bytes)?;
+            if extent.inline_len() > TINY_BYTES {
+                self.totals.packable_bytes = adjust(self.totals.packable_bytes)?;
+                let packable = Packable { inode: id, len: extent.len, commit: self.totals.commits };
+                self.txn.set(Table::Packable.key().inode(id).number(extent.end()), added.then_some(&packable));
+            }
             return Ok(());
         };
-        let record = self.txn.stripe(stripe)?.ok_or_else(|| damaged("an extent's stripe is missing"))?;
-        self.txn.put(
-            Table::Stripes.key().stripe(stripe),
-            &StripeRecord { used_bytes: adjust(record.used_bytes)?, ..record },
-        );
-        let use_key = Table::StripeUses.key().stripe(stripe).inode(id).number(extent.end());
-        if added {
-            self.txn.put(use_key, &());
-        } else {
-            self.txn.delete(use_key);
-            self.doubtful_stripes.insert(stripe);
-        }
-        Ok(())
-    }
-
-    pub(super) fn add_stripe(&mut self, layout: &Layout) {
-        self.txn
-            .put(Table::Stripes.key().stripe(layout.stripe), &StripeRecord { layout: layout.clone(), used_bytes: 0 });
-        for &server in &layout.servers {
-            self.txn.put(Table::ServerStripes.key().server(server).stripe(layout.stripe), &layout.stripe);
-        }
-        self.totals.stripes += 1;
-        self.totals.stripe_bytes += u64::from(layout.len);
-        self.doubtful_stripes.insert(layout.stripe);
+        let old = self.txn.stripe(stripe)?.ok_or_else(|| damaged("an extent's stripe is missing"))?;
+        let new = StripeRecord {
+            used_bytes: adjust(old.used_bytes)?,
+            shared: old.shared || (added && self.sharing),
+            ..old.clone()
+        };
+        let used = Use { inode: id, offset: extent.offset, range: start..start + stored_len };
+        self.txn.set(Table::StripeUses.key().stripe(stripe).inode(id).number(extent.end()), added.then_some(&used));
+        self.doubtful_stripes.extend((!added).then_some(stripe));
+        self.replace_stripe(Some(&old), Some(&new))
     }
 }

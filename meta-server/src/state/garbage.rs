@@ -1,12 +1,35 @@
 //! The way out: an orphan loses its extents, a stripe loses its last use, and its shards queue for erasing.
 
-use super::Update;
 use super::keys::{self, Table};
-use dfs_common::ids::{InodeId, ServerId};
+use super::{Session, StripeRecord, Txn, Update};
+use dfs_common::ids::{InodeId, ServerId, SessionId};
 use dfs_common::stripe::ShardId;
+use dfs_common::wire::status::Restore;
 use std::io;
 
 const MAX_EXTENTS_PER_PURGE: usize = 1024;
+
+/// Names the stripes that one leader's jobs make. No mount's session has a number this high.
+pub fn job_session(generation: u32, term: u64) -> SessionId {
+    SessionId { generation, number: 1 << 63 | term }
+}
+
+impl Txn<'_> {
+    /// Whether a shard found on a server is of no use, and is not yet queued for erasing. A job may be about to give it
+    /// a use; that is checked when its turn comes.
+    pub fn is_garbage(&self, server: ServerId, shard: ShardId) -> io::Result<bool> {
+        let totals = self.totals()?;
+        let kept_for_operator = totals.restore != Restore::None && shard.stripe.session.generation != totals.generation;
+        if kept_for_operator || self.get::<()>(&Table::Doomed.key().server(server).shard(shard))?.is_some() {
+            return Ok(false);
+        }
+        if let Some(record) = self.stripe(shard.stripe)? {
+            return Ok(!record.layout.places(shard, server));
+        }
+        let writer: Option<Session> = self.get(&Table::Sessions.key().session(shard.stripe.session))?;
+        Ok(writer.is_none_or(|writer| shard.stripe.number < writer.settled_below))
+    }
+}
 
 impl Update<'_> {
     /// The inode goes first, so that nobody can open a file that has lost some of its extents.
@@ -37,21 +60,43 @@ impl Update<'_> {
         Ok(())
     }
 
-    /// Each server has a queue of its own, so one that is down holds up no other.
     pub(super) fn bury_unused_stripes(&mut self) -> io::Result<()> {
+        let mut backups = None;
         for stripe in std::mem::take(&mut self.doubtful_stripes) {
-            let Some(record) = self.txn.stripe(stripe)?.filter(|record| record.used_bytes == 0) else { continue };
-            self.txn.delete(Table::Stripes.key().stripe(stripe));
-            self.txn.delete(Table::BadShards.key().stripe(stripe));
-            for (index, &server) in record.layout.servers.iter().enumerate() {
-                self.txn.delete(Table::ServerStripes.key().server(server).stripe(stripe));
-                let key = Table::DeadShards.key().server(server).number(self.totals.next_dead_serial);
-                self.txn.put(key, &record.layout.shard(index));
-                self.totals.dead_shards += 1;
+            let Some(old) = self.txn.stripe(stripe)?.filter(|record| record.used_bytes == 0) else { continue };
+            let dead = StripeRecord { died: old.died.or(Some(self.totals.backup_epoch)), ..old.clone() };
+            if backups.is_none() {
+                backups = Some(self.txn.backups()?);
             }
+            if backups.as_ref().is_some_and(|backups| dead.is_pinned_by(backups)) {
+                self.replace_stripe(Some(&old), Some(&dead))?;
+                continue;
+            }
+            self.replace_stripe(Some(&old), None)?;
+            self.put_bad(stripe, 0);
+            for (index, &server) in old.layout.servers.iter().enumerate() {
+                self.doom(server, old.layout.shard(index))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Each server has a queue of its own, so one that is down holds up no other.
+    pub(super) fn doom(&mut self, server: ServerId, shard: ShardId) -> io::Result<()> {
+        if self.txn.block_server(server)?.is_some() {
+            self.txn.put(Table::DeadShards.key().server(server).number(self.totals.next_dead_serial), &shard);
+            self.txn.put(Table::Doomed.key().server(server).shard(shard), &());
             self.totals.next_dead_serial += 1;
-            self.totals.stripes -= 1;
-            self.totals.stripe_bytes -= u64::from(record.layout.len);
+            self.totals.dead_shards += 1;
+        }
+        Ok(())
+    }
+
+    pub(super) fn discard(&mut self, server: ServerId, shards: &[ShardId]) -> io::Result<()> {
+        for &shard in shards {
+            if self.txn.is_garbage(server, shard)? {
+                self.doom(server, shard)?;
+            }
         }
         Ok(())
     }
@@ -59,13 +104,16 @@ impl Update<'_> {
     pub(super) fn forget_erased(&mut self, server: ServerId, below: u64) -> io::Result<()> {
         let queue = Table::DeadShards.key().server(server);
         let mut erased = Vec::new();
-        self.txn.scan(&queue, &queue, |key, _: ShardId| {
+        self.txn.scan(&queue, &queue, |key, shard: ShardId| {
             let done = keys::last_number(key) < below;
-            erased.extend(done.then(|| key.into()));
+            erased.extend(done.then(|| (key.into(), shard)));
             Ok(done)
         })?;
         self.totals.dead_shards -= erased.len() as u64;
-        erased.into_iter().for_each(|key| self.txn.delete(key));
+        for (key, shard) in erased {
+            self.txn.delete(key);
+            self.txn.delete(Table::Doomed.key().server(server).shard(shard));
+        }
         Ok(())
     }
 }

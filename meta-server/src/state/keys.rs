@@ -2,19 +2,44 @@
 
 use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
 use dfs_common::namespace::Name;
+use dfs_common::stripe::ShardId;
+use dfs_common::stripe::placement::Shape;
 
 /// Sorts first.
 pub const APPLIED: &[u8] = b"!";
 pub const TOTALS: &[u8] = b"#";
 pub const SETTINGS: &[u8] = b"$";
+pub const AUTHORITY: &[u8] = b"%";
 /// Sorts after every key.
 pub const END: &[u8] = b"\xff";
 
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub enum Table {
-    /// stripe → `StripeId`, and a bit for each shard that a reader found bad
+    /// stripe → `StripeId`, and a bit for each shard found missing or damaged
     BadShards = b'B',
+    /// job, server → `Cursor`
+    Cursors = b'C',
+    /// server, shard → nothing. It is in `DeadShards`.
+    Doomed = b'G',
+    /// See `holders`, for these three.
+    Holders = b'H',
+    Invitations = b'I',
+    Revoked = b'R',
+    /// id → `BackupRecord`
+    Backups = b'K',
+    /// server → `Load`
+    Loads = b'L',
+    /// stripe → `StripeId`. No file uses it, but a backup may.
+    Pinned = b'P',
+    /// shape → `Shape`, and how many stripes have it
+    ShapeCounts = b'T',
+    /// shape, stripe → `StripeId`
+    Shapes = b't',
+    /// inode, end offset → `Packable`
+    Packable = b'k',
+    /// sixteenths live, stripe → `StripeId`
+    Sparse = b'u',
     /// session → `Session`
     Sessions = b'S',
     /// server → `BlockRecord`
@@ -31,7 +56,7 @@ pub enum Table {
     Orphans = b'o',
     /// inode, directory, name → nothing
     Parents = b'p',
-    /// stripe, inode, end offset → nothing
+    /// stripe, inode, end offset → `Use`
     StripeUses = b'r',
     /// stripe → `StripeRecord`
     Stripes = b's',
@@ -53,7 +78,7 @@ impl Table {
 }
 
 impl Key {
-    fn with(mut self, bytes: &[u8]) -> Self {
+    pub fn with(mut self, bytes: &[u8]) -> Self {
         self.0.extend_from_slice(bytes);
         self
     }
@@ -76,6 +101,15 @@ impl Key {
 
     pub fn stripe(self, id: StripeId) -> Self {
         self.with(&id.to_bytes())
+    }
+
+    pub fn shard(self, id: ShardId) -> Self {
+        self.with(&id.to_bytes())
+    }
+
+    /// The key that follows this one most closely.
+    pub fn next(self) -> Self {
+        self.with(&[0])
     }
 
     pub fn name(self, name: &Name) -> Self {
@@ -113,7 +147,16 @@ pub fn xattr(id: InodeId, name: &[u8]) -> Key {
     Table::Xattrs.key().inode(id).with(name)
 }
 
-/// The position and the name in an entry's key.
+pub fn cursor(job: &str, server: ServerId) -> Key {
+    Table::Cursors.key().with(job.as_bytes()).server(server)
+}
+
+pub fn shape(table: Table, shape: Shape) -> Key {
+    let (data, parity) = shape.code.into();
+    table.key().with(&[data, parity, shape.per_zone, shape.per_host])
+}
+
+/// The position and the name in an entry's key, or the directory and the name in a key of `Parents`.
 pub fn split_entry(key: &[u8]) -> Option<(u64, Name)> {
     let (position, name) = key.get(9..)?.split_first_chunk()?;
     Some((u64::from_be_bytes(*position), Name::new(name).ok()?))

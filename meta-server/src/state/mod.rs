@@ -3,96 +3,40 @@
 //! Applying is deterministic: every time and id is in the command or in the state. A command applies whole or not
 //! at all.
 
+mod backups;
+mod command;
 mod effects;
 mod garbage;
+pub mod holders;
 pub mod keys;
+mod paths;
 mod records;
+mod repack;
+mod servers;
 mod sessions;
 mod settings;
+mod stripes;
 mod txn;
 
-pub use records::{BlockRecord, Session, Stamped, StripeRecord, Totals};
+pub use command::{Command, Move, Origin, Outcome};
+pub use effects::TINY_BYTES;
+pub use garbage::job_session;
+pub use records::{BackupRecord, BlockRecord, Cursor, Load, Packable, Session, Stamped, StripeRecord, Totals};
 pub use settings::Settings;
+pub use stripes::Use;
 pub use txn::{Txn, damaged};
 
-use dfs_common::clock::Timestamp;
-use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
+use crate::Safeguards;
+use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::kv::{Edit, Kv};
 use dfs_common::namespace::{Effect, Inode, Kind, Refusal};
-use dfs_common::stripe::{Code, ShardId};
-use dfs_common::wire::meta::{Batch, MetaError, Registration};
+use dfs_common::wire::meta::MetaError;
 use keys::Table;
-use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
-use std::ops::Range;
 use std::{fmt, io};
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub enum Command {
-    /// Makes the root directory, unless it exists.
-    Format {
-        generation: u32,
-        code: Code,
-        uid: u32,
-        gid: u32,
-        time: Timestamp,
-    },
-    Set {
-        key: String,
-        value: String,
-    },
-    Register {
-        server: ServerId,
-        registration: Registration,
-    },
-    OpenSession {
-        owner: String,
-        nonce: u128,
-    },
-    /// Fences the session: none of its batches applies after this.
-    EndSession(SessionId),
-    GrantInodes {
-        session: SessionId,
-        count: u32,
-    },
-    Commit(Batch),
-    /// Frees orphans that no session holds, as far as one command's bound on work allows.
-    Purge(Vec<InodeId>),
-    /// The server has erased its dead shards with serials below this.
-    Erased {
-        server: ServerId,
-        below: u64,
-    },
-    MarkBad(ShardId),
-}
-
-impl Command {
-    /// An upper bound on its encoded length, near enough.
-    pub fn weight(&self) -> usize {
-        256 + match self {
-            Self::Commit(batch) => batch.changes.iter().map(|change| change.op.weight()).sum(),
-            Self::Purge(inodes) => 9 * inodes.len(),
-            _ => 0,
-        }
-    }
-}
-
-impl fmt::Display for Command {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Commit(batch) => write!(f, "batch {} of session {}", batch.number, batch.session),
-            other => write!(f, "{other:?}"),
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
-    Done,
-    Session(SessionId, Range<InodeId>),
-    Inodes(Range<InodeId>),
-    Refused(MetaError),
-}
+/// Lower numbers are for certificates that `dfs up` and `dfs init` issue before there is a cluster to ask.
+pub const FIRST_HOLDER: u32 = 1000;
 
 pub enum Rejection {
     /// Every replica refuses alike.
@@ -121,16 +65,20 @@ fn refuse(reason: impl fmt::Display) -> Rejection {
 struct Update<'a> {
     txn: Txn<'a>,
     totals: Totals,
+    safeguards: Safeguards,
     /// Stripes that were added or lost a use. Those left with none die at the end, not before: splitting an extent
     /// drops a use and then adds two.
     doubtful_stripes: BTreeSet<StripeId>,
+    /// The change at hand is a copy.
+    sharing: bool,
 }
 
 /// Returns the edits that the caller must write, atomically, before the next command.
-pub fn apply(kv: &dyn Kv, command: &Command) -> io::Result<(Outcome, Vec<Edit>)> {
+pub fn apply(kv: &dyn Kv, command: &Command, safeguards: Safeguards) -> io::Result<(Outcome, Vec<Edit>)> {
     let txn = Txn::new(kv);
     let before = txn.totals()?;
-    let mut update = Update { txn, totals: before.clone(), doubtful_stripes: BTreeSet::new() };
+    let mut update =
+        Update { txn, totals: before.clone(), safeguards, doubtful_stripes: BTreeSet::new(), sharing: false };
     match update.run(command) {
         Ok(outcome) => {
             update.bury_unused_stripes()?;
@@ -147,15 +95,29 @@ pub fn apply(kv: &dyn Kv, command: &Command) -> io::Result<(Outcome, Vec<Edit>)>
 impl Update<'_> {
     fn run(&mut self, command: &Command) -> Result<Outcome, Rejection> {
         match command {
-            Command::OpenSession { owner, nonce } => return self.open_session(owner, *nonce),
+            Command::Moved { term, .. } | Command::Repack { term, .. } | Command::Discard { term, .. }
+                if *term != self.totals.term =>
+            {
+                return Err(Rejection::Refused(MetaError::NotLeader));
+            }
+            Command::OpenSession { owner, nonce, rights } => return self.open_session(owner, *nonce, *rights),
             Command::GrantInodes { session, count } => return self.grant_inodes(*session, *count),
             Command::Commit(batch) => self.commit(batch)?,
+            Command::EndSession(_) if !self.safeguards.fencing => {}
             Command::EndSession(session) => self.txn.delete(Table::Sessions.key().session(*session)),
-            &Command::Format { generation, code, uid, gid, time } if self.totals.next_inode == 0 => {
-                self.totals =
-                    Totals { generation, next_inode: InodeId::ROOT.0 + 1, next_session: 1, ..Totals::default() };
-                self.txn.put(keys::SETTINGS.into(), &Settings::with_code(code));
-                self.write(Effect::AddInode(InodeId::ROOT, Inode::new(Kind::Directory, 0o755, uid, gid, time)))?;
+            Command::Format { generation, code, uid, gid, time, authority, settings }
+                if self.totals.next_inode == 0 =>
+            {
+                self.totals = Totals {
+                    generation: *generation,
+                    next_inode: InodeId::ROOT.0 + 1,
+                    next_session: 1,
+                    next_holder: FIRST_HOLDER,
+                    ..Totals::default()
+                };
+                self.txn.put(keys::SETTINGS.into(), &Settings::new(*code, settings));
+                self.txn.put(keys::AUTHORITY.into(), authority);
+                self.write(Effect::AddInode(InodeId::ROOT, Inode::new(Kind::Directory, 0o755, *uid, *gid, *time)))?;
             }
             Command::Format { .. } => {}
             Command::Set { key, value } => {
@@ -164,30 +126,33 @@ impl Update<'_> {
                 self.txn.put(keys::SETTINGS.into(), &settings);
             }
             Command::Register { server, registration } => self.register(*server, registration)?,
+            Command::Drain { server, draining } => self.set_draining(*server, *draining)?,
+            Command::DropServer(server) => self.drop_server(*server)?,
             Command::Purge(inodes) => self.purge(inodes)?,
             Command::Erased { server, below } => self.forget_erased(*server, *below)?,
-            Command::MarkBad(shard) => self.mark_bad(*shard)?,
+            Command::MarkBad(shards) => self.mark_bad(shards)?,
+            Command::Lead { term } => self.lead(*term)?,
+            Command::Moved { from, to, good, bad, .. } => self.move_stripe(from, to, *good, *bad)?,
+            Command::Repack { layout, moves, .. } => self.repack(layout, moves)?,
+            Command::Discard { server, shards, .. } => self.discard(*server, shards)?,
+            Command::Unpin(stripes) => self.doubtful_stripes.extend(stripes),
+            Command::SaveCursor { job, server, cursor } => self.txn.put(keys::cursor(job, *server), cursor),
+            Command::BeginBackup { taken, scheduled, place } => return self.begin_backup(*taken, *scheduled, place),
+            Command::SealBackup(id) => self.seal_backup(*id)?,
+            Command::ForgetBackup(id) => self.txn.delete(Table::Backups.key().number(*id)),
+            Command::Restored { generation } => self.restored(*generation)?,
+            Command::SetRestore(restore) => self.totals.restore = *restore,
+            Command::Holders(command) => return self.holders(command),
         }
         Ok(Outcome::Done)
     }
 
-    fn register(&mut self, id: ServerId, registration: &Registration) -> io::Result<()> {
-        for old in self.txn.all::<BlockRecord>(Table::BlockServers)? {
-            if old.registration.name == registration.name && old.registration.address == registration.address {
-                self.txn.put(Table::BlockServers.key().server(old.id), &BlockRecord { replaced: true, ..old });
-            }
+    fn lead(&mut self, term: u64) -> Result<(), Rejection> {
+        if term < self.totals.term {
+            return Err(Rejection::Refused(MetaError::NotLeader));
         }
-        let record = BlockRecord { id, registration: registration.clone(), replaced: false };
-        self.txn.put(Table::BlockServers.key().server(id), &record);
-        Ok(())
-    }
-
-    fn mark_bad(&mut self, shard: ShardId) -> io::Result<()> {
-        let current = |record: StripeRecord| record.layout.code == shard.code;
-        if self.txn.stripe(shard.stripe)?.is_some_and(current) && usize::from(shard.index) < shard.code.width() {
-            let key = Table::BadShards.key().stripe(shard.stripe);
-            let (_, mask): (StripeId, u64) = self.txn.get(&key)?.unwrap_or_default();
-            self.txn.put(key, &(shard.stripe, mask | 1 << shard.index));
+        if std::mem::replace(&mut self.totals.term, term) < term {
+            self.drop_unsealed_backups()?;
         }
         Ok(())
     }

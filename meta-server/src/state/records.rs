@@ -1,8 +1,12 @@
 //! The values that only the metadata servers store. The namespace's own are in `dfs_common::namespace`.
 
+use dfs_common::clock::Timestamp;
 use dfs_common::ids::{InodeId, ServerId, SessionId};
-use dfs_common::stripe::Layout;
+use dfs_common::namespace::Rights;
+use dfs_common::stripe::placement::Shape;
+use dfs_common::stripe::{Layout, ShardId};
 use dfs_common::wire::meta::Registration;
+use dfs_common::wire::status::Restore;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
@@ -17,16 +21,32 @@ pub struct Stamped<T> {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Totals {
     pub generation: u32,
+    /// Of the leader whose jobs may change the state.
+    pub term: u64,
     pub snapshot_epoch: u64,
+    /// Moves on at the start and at the end of each backup.
+    pub backup_epoch: u64,
+    pub restore: Restore,
     /// Zero until the filesystem is made.
     pub next_inode: u64,
     pub next_session: u64,
     pub next_dead_serial: u64,
+    pub next_holder: u32,
+    pub revocations: u64,
+    /// Batches applied.
+    pub commits: u64,
     pub inodes: u64,
     pub orphans: u64,
+    /// These two count every stripe that has a record.
     pub stripes: u64,
     pub stripe_bytes: u64,
+    /// The part of that which extents use.
+    pub live_bytes: u64,
+    /// The length of the stripes that only backups keep.
+    pub pinned_bytes: u64,
     pub inline_bytes: u64,
+    /// The part of that which is in extents large enough to pack.
+    pub packable_bytes: u64,
     pub dead_shards: u64,
 }
 
@@ -35,8 +55,11 @@ pub struct Session {
     pub id: SessionId,
     /// The certificate's name. No other may act for the session.
     pub owner: String,
+    pub rights: Rights,
     pub nonce: u128,
     pub last_batch: u64,
+    /// It will commit no stripe with a lower number.
+    pub settled_below: u64,
     /// The numbers it may give to new inodes, oldest first.
     pub inodes: Vec<Range<InodeId>>,
 }
@@ -44,14 +67,70 @@ pub struct Session {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StripeRecord {
     pub layout: Layout,
+    pub shape: Shape,
     /// The sum over the extents that use it. At zero the stripe is dead.
     pub used_bytes: u64,
+    /// A copy has shared some of it, so `used_bytes` may count bytes twice.
+    pub shared: bool,
+    /// Backup epochs. A dead stripe keeps its record while a backup from between the two is retained.
+    pub born: u64,
+    pub died: Option<u64>,
+}
+
+impl StripeRecord {
+    pub fn live_bytes(&self) -> u64 {
+        self.used_bytes.min(self.layout.len.into())
+    }
+
+    /// Its place in [`super::keys::Table::Sparse`]: how many sixteenths are live, if it is worth compacting.
+    pub fn sparseness(&self) -> Option<u64> {
+        Some(16 * self.live_bytes() / u64::from(self.layout.len)).filter(|&live| self.used_bytes > 0 && live < 14)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct BlockRecord {
     pub id: ServerId,
     pub registration: Registration,
-    /// Another server has since registered with its name and address.
+    /// It will not return: it was removed or revoked, or another server has registered with its name and address.
     pub replaced: bool,
+    pub draining: bool,
+}
+
+/// What the stripes' records place on one server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Load {
+    pub shards: u64,
+    pub bytes: u64,
+}
+
+/// An inline extent that waits to be packed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Packable {
+    pub inode: InodeId,
+    pub len: u32,
+    /// [`Totals::commits`] when it was written.
+    pub commit: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BackupRecord {
+    /// Also the backup epoch in which it began.
+    pub id: u64,
+    /// The epoch in which it was finished. Until then it pins every later one too.
+    pub sealed: Option<u64>,
+    pub taken: Timestamp,
+    pub scheduled: bool,
+    pub place: String,
+}
+
+/// How far a job has got with one server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Cursor {
+    /// `None` between rounds.
+    pub after: Option<ShardId>,
+    /// In this round.
+    pub done: u64,
+    /// When the last round ended.
+    pub finished: Timestamp,
 }

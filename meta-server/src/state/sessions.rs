@@ -1,9 +1,9 @@
 //! Sessions in the replicated state: what makes a batch apply exactly once, and never after its session ends.
 
 use super::keys::Table;
-use super::{BlockRecord, Outcome, Rejection, Session, Update, refuse};
+use super::{Outcome, Rejection, Session, Update, refuse};
 use dfs_common::ids::{InodeId, SessionId};
-use dfs_common::namespace::{self, Extent, Op, Source};
+use dfs_common::namespace::{self, Extent, Op, Rights, Source};
 use dfs_common::wire::meta::{Batch, MAX_INODES_PER_GRANT, MetaError};
 use std::collections::HashMap;
 use std::ops::Range;
@@ -18,7 +18,7 @@ impl Update<'_> {
         self.txn.get(&Table::Sessions.key().session(id))?.ok_or(Rejection::Refused(MetaError::SessionExpired))
     }
 
-    pub(super) fn open_session(&mut self, owner: &str, nonce: u128) -> Result<Outcome, Rejection> {
+    pub(super) fn open_session(&mut self, owner: &str, nonce: u128, rights: Rights) -> Result<Outcome, Rejection> {
         let sessions: Vec<Session> = self.txn.all(Table::Sessions)?;
         let session = match sessions.iter().find(|old| old.nonce == nonce && old.owner == owner) {
             Some(old) => old.clone(),
@@ -28,7 +28,7 @@ impl Update<'_> {
             None => {
                 let id = SessionId { generation: self.totals.generation, number: self.totals.next_session };
                 self.totals.next_session += 1;
-                Session { id, owner: owner.into(), nonce, last_batch: 0, inodes: Vec::new() }
+                Session { id, owner: owner.into(), rights, nonce, last_batch: 0, settled_below: 0, inodes: Vec::new() }
             }
         };
         Ok(Outcome::Session(session.id, self.extend_grant(session, FIRST_INODE_GRANT)))
@@ -55,26 +55,21 @@ impl Update<'_> {
 
     pub(super) fn commit(&mut self, batch: &Batch) -> Result<(), Rejection> {
         let session = self.session(batch.session)?;
-        if batch.number <= session.last_batch {
+        if batch.number <= session.last_batch && self.safeguards.deduplication {
             return Ok(());
         }
-        if batch.number != session.last_batch + 1 {
+        if batch.number > session.last_batch + 1 {
             return Err(refuse(format!("batch {} cannot follow batch {}", batch.number, session.last_batch)));
         }
+        self.totals.commits += 1;
         let mut new_stripes = HashMap::new();
         for layout in &batch.stripes {
-            if !layout.is_well_formed()
-                || layout.stripe.session != session.id
-                || self.txn.stripe(layout.stripe)?.is_some()
-            {
+            let is_own = layout.stripe.session == session.id && layout.stripe.number >= session.settled_below;
+            if !layout.is_well_formed() || !is_own || self.txn.stripe(layout.stripe)?.is_some() {
                 return Err(refuse(format!("stripe {} is not a new stripe of this session", layout.stripe)));
             }
-            for &server in &layout.servers {
-                let record: Option<BlockRecord> = self.txn.get(&Table::BlockServers.key().server(server))?;
-                record.ok_or_else(|| refuse(format!("there is no block server {server}")))?;
-            }
             new_stripes.insert(layout.stripe, layout.len);
-            self.add_stripe(layout);
+            self.add_stripe(layout)?;
         }
         for change in &batch.changes {
             let allowed = match &change.op {
@@ -89,11 +84,14 @@ impl Update<'_> {
             if !allowed {
                 return Err(refuse("a change uses an inode number or a stripe that is not the session's to use"));
             }
-            for effect in namespace::plan(&self.txn, change)? {
+            self.sharing = matches!(change.op, Op::CopyRange { .. });
+            for effect in namespace::plan(&self.txn, change, session.rights)? {
                 self.write(effect)?;
             }
         }
-        self.txn.put(Table::Sessions.key().session(session.id), &Session { last_batch: batch.number, ..session });
+        let (last_batch, settled_below) =
+            (batch.number.max(session.last_batch), batch.settled_below.max(session.settled_below));
+        self.txn.put(Table::Sessions.key().session(session.id), &Session { last_batch, settled_below, ..session });
         Ok(())
     }
 }

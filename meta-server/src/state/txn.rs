@@ -1,12 +1,13 @@
 //! The state as one command sees it: the store, under that command's own edits. With no edits it is just a reader.
 
 use super::keys::{self, Key, Table};
-use super::{Rejection, Settings, Stamped, StripeRecord, Totals};
+use super::{Rejection, Settings, Stamped, Totals};
 use bytes::Bytes;
 use dfs_common::codec;
-use dfs_common::ids::{InodeId, StripeId};
+use dfs_common::ids::InodeId;
 use dfs_common::kv::{Edit, Kv};
 use dfs_common::namespace::{Entry, Extent, Inode, Name, Refusal, View, Xattrs};
+use dfs_common::trust::Authority;
 use serde::{Serialize, de::DeserializeOwned};
 use std::collections::BTreeMap;
 use std::io;
@@ -16,11 +17,12 @@ pub struct Txn<'a> {
     kv: &'a dyn Kv,
     /// `None` deletes.
     edits: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    cleared: Vec<Table>,
 }
 
 impl<'a> Txn<'a> {
     pub fn new(kv: &'a dyn Kv) -> Self {
-        Self { kv, edits: BTreeMap::new() }
+        Self { kv, edits: BTreeMap::new(), cleared: Vec::new() }
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key) -> io::Result<Option<T>> {
@@ -38,9 +40,19 @@ impl<'a> Txn<'a> {
         self.edits.insert(key.0, None);
     }
 
+    pub fn set<T: Serialize>(&mut self, key: Key, value: Option<&T>) {
+        self.edits.insert(key.0, value.map(codec::encode));
+    }
+
+    /// Empties the table, though this command still sees its rows.
+    pub fn clear(&mut self, table: Table) {
+        self.cleared.push(table);
+    }
+
     pub fn into_edits(self) -> Vec<Edit> {
         let edit = |(key, value)| if let Some(value) = value { Edit::Put(key, value) } else { Edit::Delete(key) };
-        self.edits.into_iter().map(edit).collect()
+        let cleared = self.cleared.iter().map(|table| Edit::DeleteRange(table.key().0, table.key().after_all()));
+        cleared.chain(self.edits.into_iter().map(edit)).collect()
     }
 
     /// Visits the keys that begin with `prefix`, from `from` on, while `visit` returns true.
@@ -80,6 +92,17 @@ impl<'a> Txn<'a> {
         Ok(found)
     }
 
+    /// Up to `limit` values from `from` on, which is moved past them.
+    pub fn page<T: DeserializeOwned>(&self, prefix: &Key, from: &mut Key, limit: usize) -> io::Result<Vec<T>> {
+        let (mut found, start) = (Vec::new(), from.clone());
+        self.scan(prefix, &start, |key, value| {
+            found.push(value);
+            *from = Key::from(key).next();
+            Ok(found.len() < limit)
+        })?;
+        Ok(found)
+    }
+
     /// For the small tables: sessions and servers.
     pub fn all<T: DeserializeOwned>(&self, table: Table) -> io::Result<Vec<T>> {
         Ok(self.list(&table.key(), &table.key(), usize::MAX)?.into_iter().map(|(_, value)| value).collect())
@@ -114,8 +137,8 @@ impl<'a> Txn<'a> {
         Ok(xattrs)
     }
 
-    pub fn stripe(&self, id: StripeId) -> io::Result<Option<StripeRecord>> {
-        self.get(&Table::Stripes.key().stripe(id))
+    pub fn authority(&self) -> io::Result<Authority> {
+        self.get(&keys::AUTHORITY.into())?.ok_or_else(|| damaged("the cluster's authority is missing"))
     }
 
     /// Visits the extents that end after `offset`, in order, while `visit` returns true.
