@@ -1,12 +1,16 @@
 //! [`Kv`] on RocksDB, with its memory and its files bounded.
 
-use super::{Edit, Kv, Visitor};
+use super::sync_mark::SyncMark;
+use super::{Edit, Export, Kv, Visitor, next_chunk};
 use crate::MIB;
 use rocksdb::{
-    BlockBasedOptions, Cache, DB, DBCompressionType, DBRawIterator, Options, ReadOptions, WriteBatch, WriteOptions,
+    BlockBasedOptions, BottommostLevelCompaction, Cache, CompactOptions, DB, DBCompressionType, DBRawIterator, Options,
+    ReadOptions, Snapshot, WriteBatch, WriteOptions,
 };
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::{Arc, mpsc};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Workload {
@@ -20,11 +24,16 @@ pub enum Workload {
 pub struct RocksKv {
     db: DB,
     write_ahead: bool,
+    mark: SyncMark,
 }
 
 fn failure(error: rocksdb::Error) -> io::Error {
-    let damaged = error.kind() == rocksdb::ErrorKind::Corruption;
-    io::Error::new(if damaged { io::ErrorKind::InvalidData } else { io::ErrorKind::Other }, error)
+    let kind = match error.kind() {
+        rocksdb::ErrorKind::Corruption => io::ErrorKind::InvalidData,
+        _ if error.as_ref().contains("No space left") => io::ErrorKind::StorageFull,
+        _ => io::ErrorKind::Other,
+    };
+    io::Error::new(kind, error)
 }
 
 impl RocksKv {
@@ -49,6 +58,8 @@ impl RocksKv {
         options.set_level_compaction_dynamic_level_bytes(true);
         options.set_max_open_files(512);
         options.set_manifest_preallocation_size(MIB / 16);
+        // With one column family, all that this bounds is how much is preallocated for the write-ahead log.
+        options.set_max_total_wal_size(MIB as u64 / 4);
         options.set_max_manifest_file_size(16 * MIB);
         options.set_keep_log_file_num(2);
         options.set_max_log_file_size(MIB);
@@ -56,20 +67,110 @@ impl RocksKv {
         options.set_stats_dump_period_sec(0);
         let db = DB::open(&options, folder).map_err(failure)?;
         crate::data_folder::sync_parent(folder)?;
-        Ok(Self { db, write_ahead: workload != Workload::Namespace })
+        let mark = SyncMark::open(folder, db.latest_sequence_number())?;
+        Ok(Self { db, write_ahead: workload != Workload::Namespace, mark })
     }
 
-    fn cursor(&self, from: &[u8], until: &[u8]) -> DBRawIterator<'_> {
-        let mut options = ReadOptions::default();
-        options.set_iterate_lower_bound(from);
-        options.set_iterate_upper_bound(until);
-        self.db.raw_iterator_opt(options)
+    fn live(&self) -> View<'_> {
+        View { db: &self.db, snapshot: None }
+    }
+
+    fn frozen(&self) -> View<'_> {
+        View { db: &self.db, snapshot: Some(self.db.snapshot()) }
     }
 }
 
 impl Kv for RocksKv {
     fn get(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
-        self.db.get(key).map_err(failure)
+        self.live().get(key)
+    }
+
+    fn scan(&self, from: &[u8], until: &[u8], visit: Visitor<'_>) -> io::Result<()> {
+        self.live().scan(from, until, visit)
+    }
+
+    fn last(&self, from: &[u8], until: &[u8]) -> io::Result<Option<Vec<u8>>> {
+        self.live().last(from, until)
+    }
+
+    fn write(&self, edits: Vec<Edit>) -> io::Result<()> {
+        let mut batch = WriteBatch::default();
+        for edit in edits {
+            match edit {
+                Edit::Put(key, value) => batch.put(key, value),
+                Edit::Delete(key) => batch.delete(key),
+                Edit::DeleteRange(from, until) => batch.delete_range(from, until),
+            }
+        }
+        let mut options = WriteOptions::default();
+        options.disable_wal(!self.write_ahead);
+        self.db.write_opt(batch, &options).map_err(failure)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let sequence = self.db.latest_sequence_number();
+        if self.write_ahead { self.db.flush_wal(true) } else { self.db.flush() }.map_err(failure)?;
+        self.mark.advance(sequence)
+    }
+
+    /// A snapshot borrows its store, so a thread holds both, and stays one chunk ahead of the reader.
+    fn export(self: Arc<Self>, from: &[u8], until: &[u8]) -> io::Result<Export> {
+        let (mut from, until) = (from.to_vec(), until.to_vec());
+        let (sender, chunks) = mpsc::sync_channel(0);
+        std::thread::Builder::new().name("export".into()).spawn(move || {
+            let view = self.frozen();
+            while sender.send(next_chunk(&view, &mut from, &until)).is_ok() {}
+        })?;
+        let next = move || chunks.recv().unwrap_or_else(|_| Err(io::Error::other("the export broke off"))).transpose();
+        Ok(Box::new(next().into_iter().chain(std::iter::from_fn(next))))
+    }
+
+    fn with_view(&self, read: &mut dyn FnMut(&dyn Kv) -> io::Result<()>) -> io::Result<()> {
+        read(&self.frozen())
+    }
+
+    fn compact(&self) -> io::Result<()> {
+        // Also ends the write-ahead log's file.
+        self.db.flush().map_err(failure)?;
+        let mut options = CompactOptions::default();
+        options.set_exclusive_manual_compaction(false);
+        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+        self.db.compact_range_opt(None::<&[u8]>, None::<&[u8]>, &options);
+        Ok(())
+    }
+
+    fn disk_bytes(&self) -> io::Result<u64> {
+        // Files come and go meanwhile.
+        let files = std::fs::read_dir(self.db.path())?.filter_map(|file| file.ok()?.metadata().ok());
+        Ok(files.map(|file| file.blocks() * 512).sum())
+    }
+}
+
+/// Reads the store as it is at each call, or as it was at a snapshot.
+struct View<'a> {
+    db: &'a DB,
+    snapshot: Option<Snapshot<'a>>,
+}
+
+impl View<'_> {
+    fn cursor(&self, from: &[u8], until: &[u8]) -> DBRawIterator<'_> {
+        let mut options = ReadOptions::default();
+        options.set_iterate_lower_bound(from);
+        options.set_iterate_upper_bound(until);
+        let Some(snapshot) = &self.snapshot else { return self.db.raw_iterator_opt(options) };
+        // A pass over everything must not push out what users are reading.
+        options.fill_cache(false);
+        snapshot.raw_iterator_opt(options)
+    }
+}
+
+fn only_for_reading<T>() -> io::Result<T> {
+    Err(io::Error::new(io::ErrorKind::Unsupported, "a view of the store can only be read in place"))
+}
+
+impl Kv for View<'_> {
+    fn get(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
+        self.snapshot.as_ref().map_or_else(|| self.db.get(key), |snapshot| snapshot.get(key)).map_err(failure)
     }
 
     fn scan(&self, from: &[u8], until: &[u8], visit: Visitor<'_>) -> io::Result<()> {
@@ -91,21 +192,19 @@ impl Kv for RocksKv {
         Ok(cursor.value().map(Vec::from))
     }
 
-    fn write(&self, edits: Vec<Edit>) -> io::Result<()> {
-        let mut batch = WriteBatch::default();
-        for edit in edits {
-            match edit {
-                Edit::Put(key, value) => batch.put(key, value),
-                Edit::Delete(key) => batch.delete(key),
-                Edit::DeleteRange(from, until) => batch.delete_range(from, until),
-            }
-        }
-        let mut options = WriteOptions::default();
-        options.disable_wal(!self.write_ahead);
-        self.db.write_opt(batch, &options).map_err(failure)
+    fn write(&self, _: Vec<Edit>) -> io::Result<()> {
+        only_for_reading()
     }
 
     fn sync(&self) -> io::Result<()> {
-        if self.write_ahead { self.db.flush_wal(true) } else { self.db.flush() }.map_err(failure)
+        Ok(())
+    }
+
+    fn export(self: Arc<Self>, _: &[u8], _: &[u8]) -> io::Result<Export> {
+        only_for_reading()
+    }
+
+    fn with_view(&self, read: &mut dyn FnMut(&dyn Kv) -> io::Result<()>) -> io::Result<()> {
+        read(self)
     }
 }
