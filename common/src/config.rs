@@ -50,10 +50,13 @@ fn read_text(path: &Path) -> io::Result<String> {
 /// Replaces the file atomically and durably. Only its owner can read it, as it may hold a key.
 pub fn save<T: Serialize>(path: &Path, comment: &str, value: &T) -> io::Result<()> {
     let text = toml::to_string_pretty(value).map_err(io::Error::other)?;
-    let draft = path.with_extension("new");
-    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    file.write_all(format!("# {comment}\n\n{text}").as_bytes())?;
-    file.sync_all()?;
-    std::fs::rename(&draft, path)?;
+    // Several commands may save the same file at once.
+    let draft = path.with_added_extension(format!("new{}", std::process::id()));
+    let _ = std::fs::remove_file(&draft);
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+    file.write_all(format!("# {comment}\n\n{text}").as_bytes())
+        .and_then(|()| file.sync_all())
+        .and_then(|()| std::fs::rename(&draft, path))
+        .inspect_err(|_| drop(std::fs::remove_file(&draft)))?;
     crate::data_folder::sync_parent(path)
 }

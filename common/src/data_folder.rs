@@ -6,6 +6,7 @@ use crate::trust::{Credential, TrustError};
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -19,8 +20,31 @@ struct Owner {
     server: String,
 }
 
+impl Owner {
+    fn of(credential: &Credential) -> Result<Self, Problem> {
+        Ok(Self { format: FORMAT_VERSION, cluster: credential.cluster()?, server: credential.identity()?.to_string() })
+    }
+
+    fn check(self, folder: &Path) -> Result<(), Problem> {
+        let found: Self = config::load(&folder.join(OWNER_FILE))?;
+        if found.format > FORMAT_VERSION {
+            Err(Problem::NewerFormat(found.format))
+        } else if found.cluster != self.cluster {
+            Err(Problem::OtherCluster { found: found.cluster, ours: self.cluster })
+        } else if found.server != self.server {
+            Err(Problem::OtherServer { found: found.server, ours: self.server })
+        } else {
+            Ok(())
+        }
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum Problem {
+    #[error(
+        "has not been set up for a server: is the disk mounted? If the disk is new or was wiped, add it with `dfs join`"
+    )]
+    Unprepared,
     #[error("is in use by process {0}: stop that server first, or give this one a folder of its own")]
     InUse(String),
     #[error("belongs to another cluster ({found}, not {ours}): use that cluster's configuration, or an empty folder")]
@@ -50,38 +74,39 @@ pub struct DataFolder {
 }
 
 impl DataFolder {
+    /// Creates nothing: an empty folder may be the mount point of a missing disk.
     pub fn claim(folder: &Path, credential: &Credential) -> Result<Self, FolderError> {
         Self::try_claim(folder, credential).map_err(|problem| FolderError { folder: folder.into(), problem })
     }
 
     fn try_claim(folder: &Path, credential: &Credential) -> Result<Self, Problem> {
-        fs::create_dir_all(folder)?;
+        if !folder.join(OWNER_FILE).try_exists()? {
+            return Err(Problem::Unprepared);
+        }
         let mut lock = OpenOptions::new().write(true).create(true).truncate(false).open(folder.join(PID_FILE))?;
         if !lock_patiently(&lock)? {
             return Err(Problem::InUse(fs::read_to_string(folder.join(PID_FILE))?.trim().into()));
         }
-        let ours = Owner {
-            format: FORMAT_VERSION,
-            cluster: credential.cluster()?,
-            server: credential.identity()?.to_string(),
-        };
-        let path = folder.join(OWNER_FILE);
-        if !path.try_exists()? {
-            config::save(&path, "Whose data this folder holds. Do not edit.", &ours)?;
-            sync_parent(folder)?;
-        }
-        let found: Owner = config::load(&path)?;
-        if found.format > FORMAT_VERSION {
-            return Err(Problem::NewerFormat(found.format));
-        } else if found.cluster != ours.cluster {
-            return Err(Problem::OtherCluster { found: found.cluster, ours: ours.cluster });
-        } else if found.server != ours.server {
-            return Err(Problem::OtherServer { found: found.server, ours: ours.server });
-        }
+        Owner::of(credential)?.check(folder)?;
         lock.set_len(0)?;
         lock.write_all(format!("{}\n", std::process::id()).as_bytes())?;
         Ok(Self { _lock: lock })
     }
+}
+
+/// Makes the folder this server's, private to its owner. A folder that is already the server's stays as it is.
+pub fn prepare(folder: &Path, credential: &Credential) -> Result<(), FolderError> {
+    let prepare = || {
+        let (owner, path) = (Owner::of(credential)?, folder.join(OWNER_FILE));
+        if path.try_exists()? {
+            return owner.check(folder);
+        }
+        fs::create_dir_all(folder)?;
+        fs::set_permissions(folder, fs::Permissions::from_mode(0o700))?;
+        config::save(&path, "Whose data this folder holds. Do not edit.", &owner)?;
+        Ok(sync_parent(folder)?)
+    };
+    prepare().map_err(|problem| FolderError { folder: folder.into(), problem })
 }
 
 /// A process that was just killed, or a call to [`running_pid`], holds the lock for a moment.
@@ -96,7 +121,7 @@ fn lock_patiently(file: &File) -> io::Result<bool> {
     Ok(false)
 }
 
-/// Whether a server has ever used the folder.
+/// Whether the folder has been prepared for a server.
 pub fn is_claimed(folder: &Path) -> bool {
     folder.join(OWNER_FILE).exists()
 }

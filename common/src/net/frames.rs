@@ -27,8 +27,18 @@ impl Default for Budget {
     }
 }
 
-pub(super) fn framed((send, receive): (quinn::SendStream, quinn::RecvStream), budget: Option<Budget>) -> Stream {
-    Stream { sink: Box::new(Sink(send)), source: Box::new(Source { stream: receive, budget }) }
+/// What a stream may receive.
+#[derive(Clone)]
+pub(super) enum Limit {
+    /// Replies, which the caller has asked for.
+    None,
+    Shared(Budget),
+    /// From a caller without a valid certificate.
+    Small,
+}
+
+pub(super) fn framed((send, receive): (quinn::SendStream, quinn::RecvStream), limit: Limit) -> Stream {
+    Stream { sink: Box::new(Sink(send)), source: Box::new(Source { stream: receive, limit }) }
 }
 
 fn broken(error: impl std::error::Error) -> NetError {
@@ -64,7 +74,7 @@ impl FrameSink for Sink {
 
 struct Source {
     stream: quinn::RecvStream,
-    budget: Option<Budget>,
+    limit: Limit,
 }
 
 impl Drop for Source {
@@ -110,12 +120,15 @@ impl FrameSource for Source {
         let [head, body] = lengths.map(|len| u32::from_le_bytes(len) as usize);
         check_lengths(head, body)?;
         let len = head + body;
-        let mut bytes = match self.budget.clone().filter(|_| len > SMALL_FRAME_BYTES) {
-            Some(Budget(budget)) => {
+        let mut bytes = match self.limit.clone() {
+            Limit::Small if len > SMALL_FRAME_BYTES => {
+                return Err(NetError::Malformed(format!("a message of {len} bytes needs a valid certificate")));
+            }
+            Limit::Shared(Budget(budget)) if len > SMALL_FRAME_BYTES => {
                 let _permit = budget.acquire_many_owned(len as u32).await.map_err(broken)?;
                 Bytes::from_owner(Charged { bytes: self.read(len).await?, _permit })
             }
-            None => self.read(len).await?.into(),
+            _ => self.read(len).await?.into(),
         };
         Ok(Frame { head: bytes.split_to(head), body: bytes })
     }

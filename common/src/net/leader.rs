@@ -1,6 +1,6 @@
 //! Finds the metadata leader, and follows it when it changes.
 
-use super::{Frame, NetError, Network, Target};
+use super::{Frame, NetError, Network, Stream, Target};
 use crate::wire::meta::{MetaError, MetaReply, MetaRequest, MetaResult, Whois};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -12,6 +12,8 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// Each try costs the server a handshake, and is unlikely to go better.
+const DISTRUST_PAUSE: Duration = Duration::from_secs(1);
 /// A leader this slow to answer may be gone, so the others are asked who leads.
 const DOUBT_AFTER: Duration = Duration::from_millis(300);
 /// A live leader that has not answered by now is asked again.
@@ -30,6 +32,10 @@ pub struct LeaderLink {
     configured: Vec<String>,
     /// Each address that may be a member, with what went wrong there last.
     known: Mutex<BTreeMap<String, Option<NetError>>>,
+    /// The members' addresses, as a leader last gave them.
+    members: Mutex<Option<Vec<String>>>,
+    /// Why the cluster will not deal with us, until it does again.
+    refusal: Mutex<Option<String>>,
     seat: watch::Sender<Option<Seat>>,
     /// One search at a time serves all callers.
     searching: tokio::sync::Mutex<()>,
@@ -42,6 +48,8 @@ impl LeaderLink {
             network,
             configured: addresses.into(),
             known,
+            members: Mutex::default(),
+            refusal: Mutex::default(),
             seat: watch::Sender::new(None),
             searching: Default::default(),
         }
@@ -51,6 +59,32 @@ impl LeaderLink {
         &self.network
     }
 
+    /// The metadata servers' addresses, if a leader has named them.
+    pub fn members(&self) -> Option<Vec<String>> {
+        self.members.lock().clone()
+    }
+
+    /// Every address that may be a metadata server's: the configured ones, and those learnt since.
+    pub fn addresses(&self) -> Vec<String> {
+        self.known.lock().keys().cloned().collect()
+    }
+
+    /// Says so if our certificate was last refused as revoked or expired.
+    pub fn refusal(&self) -> Option<String> {
+        self.refusal.lock().clone()
+    }
+
+    /// Learns the members anew. Waits until a leader answers. Safe to cancel.
+    pub async fn refresh(&self) {
+        loop {
+            let seat = self.leader().await;
+            if self.whois(&seat.target.address).await.is_some() {
+                return;
+            }
+            self.doubt(&seat).await;
+        }
+    }
+
     /// Retries until a leader answers, so the caller sets the time limit and the request must be safe to repeat.
     /// Safe to cancel, though the request may still take effect.
     pub async fn call(&self, request: &MetaRequest) -> MetaResult {
@@ -58,38 +92,99 @@ impl LeaderLink {
         loop {
             let seat = self.leader().await;
             let reply = tokio::select! {
+                biased;
                 reply = timeout(CALL_LIMIT, self.network.call(&seat.target, request.clone())) => reply,
                 () = self.superseded(&seat) => continue,
             };
             match reply.map(|reply| reply?.message::<MetaResult>()) {
                 Ok(Err(NetError::Malformed(problem))) => return Err(MetaError::Refused(problem)),
-                Ok(Ok(Err(MetaError::NotLeader)) | Err(_)) | Err(_) => self.doubt(&seat).await,
-                Ok(Ok(reply)) => return reply,
+                Ok(Ok(Err(MetaError::NotLeader))) | Err(_) => self.doubt(&seat).await,
+                Ok(Err(error)) => self.failed(&seat, error).await,
+                Ok(Ok(reply)) => {
+                    *self.refusal.lock() = None;
+                    return reply;
+                }
             }
         }
+    }
+
+    /// Sends a request whose answer is a run of frames, and returns the first of them with the stream. It asks again
+    /// while that frame is an encoded `Err(NotLeader)`, and gives up as [`Self::call_within`] does.
+    pub async fn open(&self, limit: Duration, request: &MetaRequest) -> Result<(Frame, Stream), MetaError> {
+        let not_leader = Frame::new(&MetaResult::Err(MetaError::NotLeader)).head;
+        let opening = async {
+            loop {
+                let seat = self.leader().await;
+                let attempt = async {
+                    let mut stream = self.network.open(&seat.target).await?;
+                    stream.sink.send(Frame::new(request)).await?;
+                    Ok((stream.source.receive().await?, stream))
+                };
+                let opened = tokio::select! {
+                    biased;
+                    opened = attempt => opened,
+                    () = self.superseded(&seat) => continue,
+                };
+                match opened {
+                    Ok((first, _)) if first.head == not_leader => self.doubt(&seat).await,
+                    Ok(opened) => return Ok(opened),
+                    Err(NetError::Malformed(problem)) => return Err(MetaError::Refused(problem)),
+                    Err(error) => self.failed(&seat, error).await,
+                }
+            }
+        };
+        self.within(limit, opening).await
+    }
+
+    async fn failed(&self, seat: &Seat, error: NetError) {
+        if let NetError::Untrusted(why) = error {
+            *self.refusal.lock() = Some(why);
+        }
+        self.doubt(seat).await;
     }
 
     /// As [`Self::call`], but gives up with an explanation: after `limit`, or at once if no server trusts us.
     pub async fn call_within(&self, limit: Duration, request: &MetaRequest) -> MetaResult {
+        self.within(limit, self.call(request)).await
+    }
+
+    async fn within<T>(
+        &self,
+        limit: Duration,
+        work: impl Future<Output = Result<T, MetaError>>,
+    ) -> Result<T, MetaError> {
+        // An earlier refusal may have been mended by a renewal, and a server's certificate likewise.
+        *self.refusal.lock() = None;
+        for problem in self.known.lock().values_mut() {
+            problem.take_if(|problem| matches!(problem, NetError::Untrusted(_)));
+        }
         let distrusted = async {
-            while !self.known.lock().values().all(|problem| matches!(problem, Some(NetError::Untrusted(_)))) {
+            let all = || self.known.lock().values().all(|problem| matches!(problem, Some(NetError::Untrusted(_))));
+            while self.refusal().is_none() && !all() {
                 sleep(RETRY_PAUSE).await;
             }
         };
         tokio::select! {
-            reply = self.call(request) => reply,
+            biased;
+            reply = work => reply,
             _ = timeout(limit, distrusted) => Err(MetaError::Refused(self.explain_silence())),
         }
     }
 
-    fn explain_silence(&self) -> String {
+    /// Why no leader answers, as far as is known.
+    pub fn explain_silence(&self) -> String {
+        if let Some(refusal) = self.refusal() {
+            return refusal;
+        }
         let known = self.known.lock();
         let tried = known.keys().map(|address| address.escape_debug().to_string()).collect::<Vec<_>>().join(", ");
         let distrust = known.iter().find(|(_, problem)| matches!(problem, Some(NetError::Untrusted(_))));
         if known.is_empty() {
             "no metadata server is named: list at least one under `metas` in the configuration".into()
         } else if let Some((address, Some(problem))) = distrust {
-            format!("cannot use the server at {address}: {problem}; is the configuration from this cluster?")
+            format!(
+                "cannot use the server at {address}: {problem}; is the configuration or the token from this cluster?"
+            )
         } else if let Some(NetError::Malformed(problem)) = known.values().flatten().next() {
             format!("cannot understand the metadata servers ({tried}): {problem}")
         } else if known.values().all(Option::is_some) {
@@ -134,8 +229,9 @@ impl LeaderLink {
             self.search(Some(seat)).await;
         };
         tokio::select! {
-            () = search => {},
+            biased;
             () = self.replaced(seat) => {},
+            () = search => {},
         }
     }
 
@@ -161,7 +257,8 @@ impl LeaderLink {
                 self.seat.send_replace(Some(Seat { target: Target::any_meta(&address), term }));
                 return;
             }
-            asking.push(ask(address, RETRY_PAUSE));
+            let distrusted = matches!(self.known.lock().get(&address), Some(Some(NetError::Untrusted(_))));
+            asking.push(ask(address, if distrusted { DISTRUST_PAUSE } else { RETRY_PAUSE }));
         }
     }
 
@@ -170,10 +267,16 @@ impl LeaderLink {
         let reply = timeout(WHOIS_LIMIT, self.network.call(&target, Frame::new(&MetaRequest::Whois))).await;
         let reply = reply.unwrap_or_else(|_| Err(NetError::Unreachable("no answer".into())));
         let reply = reply.and_then(|frame| frame.message::<MetaResult>());
+        if let Err(error) = &reply
+            && error.is_revocation()
+        {
+            *self.refusal.lock() = Some(error.to_string());
+        }
         let mut known = self.known.lock();
         known.insert(address.into(), reply.as_ref().err().cloned());
-        let Ok(Ok(MetaReply::Whois(Whois { leading, members }))) = reply else { return None };
+        let Ok(Ok(MetaReply::Whois(Whois { leading, members, .. }))) = reply else { return None };
         if leading.is_some() {
+            *self.members.lock() = Some(members.iter().map(|member| member.address.clone()).collect());
             known.retain(|old, _| self.configured.contains(old) || members.iter().any(|member| member.address == *old));
         }
         for member in members {

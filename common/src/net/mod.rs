@@ -1,9 +1,11 @@
 //! The network, as the rest of dfs sees it: ordered streams of frames to authenticated peers.
 
+mod callers;
 mod frames;
 mod leader;
 mod quic;
 mod quic_settings;
+mod tls;
 
 pub use leader::{LeaderLink, Seat};
 pub use quic::{Quic, QuicError};
@@ -19,13 +21,31 @@ use serde::{Serialize, de::DeserializeOwned};
 pub enum NetError {
     #[error("{0}")]
     Unreachable(String),
-    /// Trying again cannot help: one side does not accept the other's certificate.
+    /// Trying again cannot help: one side does not accept the other's certificate. A server closes the connection
+    /// that this came on.
     #[error("{0}")]
     Untrusted(String),
     /// A server closes the connection that this came on.
     #[error("{0}")]
     Malformed(String),
 }
+
+impl NetError {
+    pub fn revoked(identity: &Identity) -> Self {
+        Self::Untrusted(format!("the certificate of {identity} has been revoked: {JOIN_AGAIN}"))
+    }
+
+    pub fn expired(identity: &Identity) -> Self {
+        let next = if identity.role.may_renew_lapsed() { "it is renewed once a leader answers" } else { JOIN_AGAIN };
+        Self::Untrusted(format!("the certificate of {identity} has expired: {next}"))
+    }
+
+    pub fn is_revocation(&self) -> bool {
+        matches!(self, Self::Untrusted(why) if why.contains("revoked"))
+    }
+}
+
+const JOIN_AGAIN: &str = "get a new token with `dfs invite`, and run `dfs join` again";
 
 impl From<CodecError> for NetError {
     fn from(error: CodecError) -> Self {
@@ -55,7 +75,7 @@ impl Frame {
 }
 
 /// An address, and the name that the certificate there must carry.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Target {
     pub address: String,
     pub certified_name: String,
@@ -103,7 +123,33 @@ pub trait Network: Send + Sync + 'static {
     }
 }
 
+/// A caller, as the handshake showed it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub identity: Identity,
+    /// A DER `SubjectPublicKeyInfo`; empty for a guest.
+    pub public_key: Bytes,
+    /// Its certificate had expired when it connected, and is otherwise valid. Every service must check this.
+    pub expired: bool,
+}
+
+impl Peer {
+    /// A caller whose key is of no interest.
+    pub fn new(identity: Identity) -> Self {
+        Self { identity, public_key: Bytes::new(), expired: false }
+    }
+
+    pub fn guest() -> Self {
+        Self::new(Identity::new(Role::Guest, "anonymous"))
+    }
+}
+
 #[async_trait]
 pub trait Service: Send + Sync + 'static {
-    async fn serve(&self, peer: &Identity, stream: Stream) -> Result<(), NetError>;
+    async fn serve(&self, peer: &Peer, stream: Stream) -> Result<(), NetError>;
+
+    /// Returns once the peer is revoked. Its connection is then closed.
+    async fn barred(&self, _peer: &Peer) {
+        std::future::pending().await
+    }
 }

@@ -1,15 +1,17 @@
 //! [`Network`] over QUIC: one connection to each peer, made when first needed, and one stream to each call.
 
-use super::frames::{Budget, framed};
+use super::callers::Callers;
+use super::frames::{Limit, framed};
+use super::tls::unusable;
 use super::{NetError, Network, Service, Stream, Target, quic_settings};
 use crate::config::DEFAULT_META_PORT;
-use crate::trust::{Credential, Identity};
+use crate::trust::{Credential, Pin};
 use async_trait::async_trait;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
-use quinn::{Connection, ConnectionError, Endpoint};
-use rustls::pki_types::CertificateDer;
+use quinn::{Connection, ConnectionError, Endpoint, EndpointConfig};
+use rustls::AlertDescription;
 use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -18,7 +20,8 @@ use std::time::Duration;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
 const MAX_CONNECTIONS: usize = 4096;
-const CLOSED_AS_MALFORMED: u32 = 1;
+pub(super) const CLOSED_AS_MALFORMED: u32 = 1;
+pub(super) const CLOSED_AS_UNTRUSTED: u32 = 2;
 
 #[derive(Debug, thiserror::Error)]
 pub enum QuicError {
@@ -34,40 +37,54 @@ type Dial = Shared<BoxFuture<'static, Result<Connection, NetError>>>;
 
 pub struct Quic {
     endpoint: Endpoint,
-    connections: Mutex<HashMap<Target, Dial>>,
+    /// A guest has none.
+    credential: Option<Credential>,
+    listens: bool,
+    dialling: Mutex<Dialling>,
+}
+
+struct Dialling {
+    config: quinn::ClientConfig,
+    connections: HashMap<Target, Dial>,
 }
 
 impl Quic {
     /// An endpoint that only dials out. Needs a tokio runtime.
     pub fn client(credential: &Credential) -> Result<Self, QuicError> {
-        let socket = Self::bind((Ipv6Addr::UNSPECIFIED, 0).into());
-        Self::new(credential, socket.or_else(|_| Self::bind((Ipv4Addr::UNSPECIFIED, 0).into()))?, false)
+        Self::new(credential.pin().map_err(unusable)?, Some(credential), None)
     }
 
     /// An endpoint that also listens. Needs a tokio runtime.
     pub fn server(credential: &Credential, listen: SocketAddr) -> Result<Self, QuicError> {
-        Self::new(credential, Self::bind(listen)?, true)
+        Self::new(credential.pin().map_err(unusable)?, Some(credential), Some(listen))
     }
 
-    fn bind(address: SocketAddr) -> Result<(SocketAddr, UdpSocket), QuicError> {
-        quic_settings::socket(address).map(|socket| (address, socket)).map_err(|error| match error.kind() {
-            io::ErrorKind::AddrInUse => QuicError::PortInUse(address),
-            _ => QuicError::Socket(address, error),
-        })
+    /// An endpoint without a certificate, that believes only servers of the pinned authority. Needs a tokio runtime.
+    pub fn guest(pin: Pin) -> Result<Self, QuicError> {
+        Self::new(pin, None, None)
     }
 
-    fn new(
-        credential: &Credential,
-        (address, socket): (SocketAddr, UdpSocket),
-        listen: bool,
-    ) -> Result<Self, QuicError> {
-        let (client, server) = quic_settings::tls(credential)?;
-        let runtime = Arc::new(quinn::TokioRuntime);
-        let mut endpoint =
-            Endpoint::new(quic_settings::endpoint(credential)?, listen.then_some(server), socket, runtime)
-                .map_err(|error| QuicError::Socket(address, error))?;
-        endpoint.set_default_client_config(client);
-        Ok(Self { endpoint, connections: Mutex::default() })
+    fn new(pin: Pin, credential: Option<&Credential>, listen: Option<SocketAddr>) -> Result<Self, QuicError> {
+        let config = quic_settings::client(pin, credential)?;
+        let server = credential.filter(|_| listen.is_some()).map(quic_settings::server).transpose()?;
+        let settings = credential.map_or_else(|| Ok(EndpointConfig::default()), quic_settings::endpoint)?;
+        let address = listen.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into());
+        let endpoint = Endpoint::new(settings, server, bind(address)?, Arc::new(quinn::TokioRuntime))
+            .map_err(|error| QuicError::Socket(address, error))?;
+        let dialling = Mutex::new(Dialling { config, connections: HashMap::new() });
+        Ok(Self { endpoint, credential: credential.cloned(), listens: listen.is_some(), dialling })
+    }
+
+    /// Shows a new certificate for the same key from now on. Open streams go on; new ones get new connections.
+    pub fn set_certificate(&self, pem: &str) -> Result<(), QuicError> {
+        let old = self.credential.clone().ok_or_else(|| unusable("a guest has no key"))?;
+        let credential = Credential { certificate: pem.into(), ..old };
+        let config = quic_settings::client(credential.pin().map_err(unusable)?, Some(&credential))?;
+        if self.listens {
+            self.endpoint.set_server_config(Some(quic_settings::server(&credential)?));
+        }
+        *self.dialling.lock() = Dialling { config, connections: HashMap::new() };
+        Ok(())
     }
 
     pub fn local_address(&self) -> io::Result<SocketAddr> {
@@ -76,17 +93,17 @@ impl Quic {
 
     /// Serves every stream of every connection, until [`Self::close`].
     pub async fn serve(&self, service: Arc<dyn Service>) {
-        let budget = Budget::default();
+        let callers = Callers::new(service);
         while let Some(incoming) = self.endpoint.accept().await {
             if self.endpoint.open_connections() >= MAX_CONNECTIONS {
                 incoming.refuse();
                 continue;
             }
-            let (service, budget) = (service.clone(), budget.clone());
+            let callers = callers.clone();
             tokio::spawn(async move {
                 let from = incoming.remote_address();
                 match incoming.await {
-                    Ok(connection) => serve_connection(connection, service, budget).await,
+                    Ok(connection) => callers.serve(connection).await,
                     Err(error) => tracing::debug!("no connection from {from}: {error}"),
                 }
             });
@@ -109,12 +126,12 @@ impl Quic {
             Some(done) => done.as_ref().is_ok_and(|connection| connection.close_reason().is_none()),
             None => true,
         };
-        let mut connections = self.connections.lock();
+        let Dialling { config, connections } = &mut *self.dialling.lock();
         if let Some(dial) = connections.get(target).filter(|dial| is_live(dial)) {
             return dial.clone();
         }
         connections.retain(|_, dial| is_live(dial));
-        let dial = connect(self.endpoint.clone(), target.clone()).boxed().shared();
+        let dial = connect(self.endpoint.clone(), config.clone(), target.clone()).boxed().shared();
         // Driven to its end even if this caller leaves, so that a later one never inherits a stale failure.
         tokio::spawn(dial.clone());
         connections.insert(target.clone(), dial.clone());
@@ -126,7 +143,17 @@ impl Quic {
 impl Network for Quic {
     async fn open(&self, target: &Target) -> Result<Stream, NetError> {
         let connection = self.connection(target).await?;
-        Ok(framed(connection.open_bi().await.map_err(|error| describe(&error))?, None))
+        Ok(framed(connection.open_bi().await.map_err(|error| describe(&error))?, Limit::None))
+    }
+}
+
+/// `[::]` means every address, also on a host without IPv6.
+fn bind(address: SocketAddr) -> Result<UdpSocket, QuicError> {
+    match quic_settings::socket(address) {
+        Ok(socket) => Ok(socket),
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse => Err(QuicError::PortInUse(address)),
+        Err(_) if address.ip() == Ipv6Addr::UNSPECIFIED => bind((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+        Err(error) => Err(QuicError::Socket(address, error)),
     }
 }
 
@@ -141,12 +168,12 @@ async fn resolve(address: &str) -> io::Result<Vec<SocketAddr>> {
 }
 
 /// Tries all the addresses of a name at once.
-async fn connect(endpoint: Endpoint, target: Target) -> Result<Connection, NetError> {
+async fn connect(endpoint: Endpoint, config: quinn::ClientConfig, target: Target) -> Result<Connection, NetError> {
     let unreachable = |problem: &dyn std::fmt::Display| NetError::Unreachable(problem.to_string());
     let attempt = async {
         let addresses = resolve(&target.address).await.map_err(|error| unreachable(&error))?;
-        let dials = addresses.into_iter().filter_map(|address| endpoint.connect(address, &target.certified_name).ok());
-        let dials: Vec<_> = dials.collect();
+        let dial = |address| endpoint.connect_with(config.clone(), address, &target.certified_name).ok();
+        let dials: Vec<_> = addresses.into_iter().filter_map(dial).collect();
         if dials.is_empty() {
             return Err(unreachable(&"no usable address"));
         }
@@ -157,7 +184,14 @@ async fn connect(endpoint: Endpoint, target: Target) -> Result<Connection, NetEr
 
 pub(super) fn describe(error: &ConnectionError) -> NetError {
     let is_tls_alert = |code: quinn::TransportErrorCode| (0x100..0x200).contains(&u64::from(code));
+    let alert = |alert: AlertDescription| quinn::TransportErrorCode::crypto(alert.into());
     match error {
+        ConnectionError::TransportError(ours) if ours.code == alert(AlertDescription::UnknownCA) => {
+            NetError::Untrusted("it belongs to another cluster".into())
+        }
+        ConnectionError::TransportError(ours) if ours.code == alert(AlertDescription::CertificateExpired) => {
+            NetError::Untrusted("its certificate has expired, or the clock here is wrong".into())
+        }
         ConnectionError::TransportError(ours) if is_tls_alert(ours.code) => {
             NetError::Untrusted(format!("its certificate is not the expected one ({})", ours.reason))
         }
@@ -167,24 +201,9 @@ pub(super) fn describe(error: &ConnectionError) -> NetError {
         ConnectionError::ApplicationClosed(close) if close.error_code == CLOSED_AS_MALFORMED.into() => {
             NetError::Malformed(format!("it refused our message: {}", close.reason.escape_ascii()))
         }
+        ConnectionError::ApplicationClosed(close) if close.error_code == CLOSED_AS_UNTRUSTED.into() => {
+            NetError::Untrusted(String::from_utf8_lossy(&close.reason).replace(char::is_control, " "))
+        }
         other => NetError::Unreachable(other.to_string()),
-    }
-}
-
-async fn serve_connection(connection: Connection, service: Arc<dyn Service>, budget: Budget) {
-    let chain = connection.peer_identity().and_then(|any| any.downcast::<Vec<CertificateDer>>().ok());
-    let Some(peer) = chain.and_then(|chain| Identity::of_certificate(chain.first()?).ok()) else {
-        return connection.close(CLOSED_AS_MALFORMED.into(), b"the certificate names no dfs role");
-    };
-    let peer = Arc::new(peer);
-    while let Ok(pair) = connection.accept_bi().await {
-        let stream = framed(pair, Some(budget.clone()));
-        let (service, peer, connection) = (service.clone(), peer.clone(), connection.clone());
-        tokio::spawn(async move {
-            if let Err(NetError::Malformed(problem)) = service.serve(&peer, stream).await {
-                tracing::warn!("closing the connection from {peer} at {}: {problem}", connection.remote_address());
-                connection.close(CLOSED_AS_MALFORMED.into(), problem.as_bytes());
-            }
-        });
     }
 }

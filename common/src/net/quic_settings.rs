@@ -1,21 +1,18 @@
-//! How QUIC, TLS and the UDP socket are tuned. There is no setting without mutual authentication.
+//! How QUIC and the UDP socket are tuned.
 
 use super::QuicError;
-use crate::MIB;
-use crate::trust::Credential;
+use super::tls::{self, unusable};
+use crate::trust::{Credential, Pin};
+use crate::{KIB, MIB};
 use aws_lc_rs::hmac;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{AckFrequencyConfig, EndpointConfig, MtuDiscoveryConfig, TransportConfig, VarInt};
-use rustls::crypto::aws_lc_rs::cipher_suite::{TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256};
-use rustls::crypto::{CryptoProvider, aws_lc_rs as provider};
-use rustls::server::WebPkiClientVerifier;
 use socket2::{Domain, Socket, Type};
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-const PROTOCOL: &[u8] = b"dfs";
 /// quinn sends up to ten datagrams in one system call, and together they must fit in 64 KiB.
 const MAX_DATAGRAM_BYTES: u16 = 6400;
 /// The default of about 200 KiB loses packets even on loopback.
@@ -23,11 +20,14 @@ const SOCKET_BUFFER_BYTES: usize = 4 * MIB;
 /// A much larger window lets loss leave so many gaps in a stream that quinn closes the connection.
 const STREAM_WINDOW_BYTES: u32 = (MIB + MIB / 4) as u32;
 const MAX_STREAMS: u32 = 256;
+/// What a caller may have under way until it has shown a valid certificate.
+const FIRST_STREAMS: u32 = 8;
+const FIRST_WINDOW_BYTES: u32 = 64 * KIB as u32;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// UDP reports no dead peer, so this is how one is noticed.
 const IDLE_LIMIT_MS: u32 = 4000;
 
-fn transport() -> Arc<TransportConfig> {
+fn transport() -> TransportConfig {
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.upper_bound(MAX_DATAGRAM_BYTES).black_hole_cooldown(Duration::from_secs(2));
     let mut acknowledgements = AckFrequencyConfig::default();
@@ -38,46 +38,34 @@ fn transport() -> Arc<TransportConfig> {
         .ack_frequency_config(Some(acknowledgements))
         .initial_rtt(Duration::from_millis(30))
         .stream_receive_window(STREAM_WINDOW_BYTES.into())
-        .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        .max_concurrent_bidi_streams(0u32.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
         .keep_alive_interval(Some(KEEP_ALIVE))
         .max_idle_timeout(Some(VarInt::from(IDLE_LIMIT_MS).into()));
-    Arc::new(config)
+    config
 }
 
-fn unusable(error: impl std::fmt::Display) -> QuicError {
-    QuicError::Credential(error.to_string())
+pub(super) fn client(pin: Pin, credential: Option<&Credential>) -> Result<quinn::ClientConfig, QuicError> {
+    let tls = QuicClientConfig::try_from(tls::client(pin, credential)?).map_err(unusable)?;
+    let mut config = quinn::ClientConfig::new(Arc::new(tls));
+    config.transport_config(Arc::new(transport()));
+    Ok(config)
 }
 
-pub(super) fn tls(credential: &Credential) -> Result<(quinn::ClientConfig, quinn::ServerConfig), QuicError> {
-    let cipher_suites = vec![TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256];
-    let provider = Arc::new(CryptoProvider { cipher_suites, ..provider::default_provider() });
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add(credential.authority_der().map_err(unusable)?).map_err(unusable)?;
-    let roots = Arc::new(roots);
-    let chain = vec![credential.certificate_der().map_err(unusable)?];
-    let key = credential.key_der().map_err(unusable)?;
+pub(super) fn server(credential: &Credential) -> Result<quinn::ServerConfig, QuicError> {
+    let tls = QuicServerConfig::try_from(tls::server(credential)?).map_err(unusable)?;
+    let mut transport = transport();
+    transport.max_concurrent_bidi_streams(FIRST_STREAMS.into()).receive_window(FIRST_WINDOW_BYTES.into());
+    let mut config = quinn::ServerConfig::with_crypto(Arc::new(tls));
+    config.transport_config(Arc::new(transport)).max_incoming(1024);
+    Ok(config)
+}
 
-    let mut client = rustls::ClientConfig::builder_with_provider(provider.clone())
-        .with_protocol_versions(&[&rustls::version::TLS13])
-        .and_then(|tls| tls.with_root_certificates(roots.clone()).with_client_auth_cert(chain.clone(), key.clone_key()))
-        .map_err(unusable)?;
-    client.alpn_protocols = vec![PROTOCOL.into()];
-    client.resumption = rustls::client::Resumption::disabled();
-    let mut client = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(client).map_err(unusable)?));
-    client.transport_config(transport());
-
-    let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone()).build().map_err(unusable)?;
-    let mut server = rustls::ServerConfig::builder_with_provider(provider)
-        .with_protocol_versions(&[&rustls::version::TLS13])
-        .and_then(|tls| tls.with_client_cert_verifier(verifier).with_single_cert(chain, key))
-        .map_err(unusable)?;
-    server.alpn_protocols = vec![PROTOCOL.into()];
-    server.send_tls13_tickets = 0;
-    let mut server = quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server).map_err(unusable)?));
-    server.transport_config(transport()).max_incoming(1024);
-    Ok((client, server))
+/// Lifts the first limits. QUIC can raise a limit, but never take one back.
+pub(super) fn widen(connection: &quinn::Connection) {
+    connection.set_max_concurrent_bi_streams(MAX_STREAMS.into());
+    connection.set_receive_window((MAX_STREAMS * STREAM_WINDOW_BYTES).into());
 }
 
 /// Keys derive from the credential, so a restarted server can reset its old connections instead of leaving its
