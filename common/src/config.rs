@@ -47,14 +47,19 @@ fn read_text(path: &Path) -> io::Result<String> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n"))
 }
 
-/// Replaces the file atomically and durably. Only its owner can read it, as it may hold a key.
+/// As [`save_text`], under one line of comment.
 pub fn save<T: Serialize>(path: &Path, comment: &str, value: &T) -> io::Result<()> {
     let text = toml::to_string_pretty(value).map_err(io::Error::other)?;
+    save_text(path, &format!("# {comment}\n\n{text}"))
+}
+
+/// Replaces the file atomically and durably. Only its owner can read it, as it may hold a key.
+pub fn save_text(path: &Path, text: &str) -> io::Result<()> {
     // Several commands may save the same file at once.
     let draft = path.with_added_extension(format!("new{}", std::process::id()));
     let _ = std::fs::remove_file(&draft);
     let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-    file.write_all(format!("# {comment}\n\n{text}").as_bytes())
+    file.write_all(text.as_bytes())
         .and_then(|()| file.sync_all())
         .and_then(|()| std::fs::rename(&draft, path))
         .inspect_err(|_| drop(std::fs::remove_file(&draft)))?;

@@ -126,6 +126,11 @@ pub fn is_claimed(folder: &Path) -> bool {
     folder.join(OWNER_FILE).exists()
 }
 
+/// The cluster and the server that the folder has been prepared for.
+pub fn owner(folder: &Path) -> Option<(String, String)> {
+    config::load::<Owner>(&folder.join(OWNER_FILE)).ok().map(|owner| (owner.cluster, owner.server))
+}
+
 /// The process that holds the folder. The lock decides, as the number in a leftover file may now be a stranger's.
 pub fn running_pid(folder: &Path) -> Option<i32> {
     let file = File::open(folder.join(PID_FILE)).ok()?;

@@ -1,10 +1,20 @@
 //! Who a party is. A certificate names its holder as `NAME.ROLE.dfs`, and also as `ROLE.dfs` for callers that will
 //! take any holder of the role.
 
+use super::TrustError;
 use crate::ids::ServerId;
 use crate::namespace::Rights;
 use serde::{Deserialize, Serialize};
 use std::fmt;
+
+const MAX_NAME_BYTES: usize = 100;
+
+/// Whether reports can call a holder this. It must not look like an identity, as commands take either.
+pub fn check_holder_name(name: &str) -> Result<(), TrustError> {
+    let printable = !name.contains(|letter: char| letter.is_control() || letter.is_whitespace());
+    let fits = printable && (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.ends_with(".dfs");
+    if fits { Ok(()) } else { Err(TrustError::Name(name.chars().take(MAX_NAME_BYTES + 1).collect())) }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

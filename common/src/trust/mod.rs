@@ -8,7 +8,7 @@ mod upkeep;
 
 pub use authority::{Authority, DEFAULT_CERTIFICATE_LIFE, PrivateKey, check_public_key};
 pub use certificate::{Certified, Credential, Pin};
-pub use identity::{Identity, Role};
+pub use identity::{Identity, Role, check_holder_name};
 pub use token::{Token, TokenError};
 pub use upkeep::{RenewalError, Upkeep};
 
@@ -22,6 +22,8 @@ pub enum TrustError {
     UnknownRights,
     #[error("the credential is for {found}, but this needs the role `{needed}`")]
     WrongRole { found: Identity, needed: &'static str },
+    #[error("{0:?} cannot be a name: use 1 to 100 bytes, without spaces or control characters, not ending in `.dfs`")]
+    Name(String),
     #[error("the public key is not one that dfs makes")]
     PublicKey,
     #[error("cannot make a certificate: {0}")]
