@@ -5,6 +5,7 @@ mod commands;
 mod conformance;
 mod end_to_end;
 mod failures;
+mod faults;
 mod model;
 mod outages;
 mod protocol;
