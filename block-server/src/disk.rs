@@ -3,7 +3,7 @@
 use dfs_common::data_folder::sync_parent;
 use dfs_common::wire::meta::DiskSpace;
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, fallocate};
+use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
 use nix::unistd::{Whence, lseek};
 use std::fs::{self, File, OpenOptions};
 use std::io;
@@ -36,6 +36,8 @@ pub trait Segment: Send + Sync {
     fn punch(&self, offset: u64, len: u64) -> io::Result<()>;
     /// The first offset from here on that is not in a hole.
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>>;
+    /// Has the next read of this range come from the disk itself, as far as that can be done.
+    fn forget_cached(&self, _offset: u64, _len: u64) {}
 }
 
 pub struct LocalDisk {
@@ -44,8 +46,10 @@ pub struct LocalDisk {
 
 impl LocalDisk {
     pub fn open(folder: &Path) -> io::Result<Self> {
-        fs::create_dir_all(folder)?;
-        sync_parent(folder)?;
+        if !folder.try_exists()? {
+            fs::create_dir_all(folder)?;
+            sync_parent(folder)?;
+        }
         Ok(Self { folder: folder.into() })
     }
 
@@ -116,7 +120,13 @@ impl Segment for File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        self.sync_data()?;
+        // A file without a name keeps its bytes only as long as this process lives.
+        if self.metadata()?.nlink() == 0 { Err(io::ErrorKind::NotFound.into()) } else { Ok(()) }
+    }
+
+    fn forget_cached(&self, offset: u64, len: u64) {
+        let _ = posix_fadvise(self, offset as i64, len as i64, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
     }
 
     fn punch(&self, offset: u64, len: u64) -> io::Result<()> {

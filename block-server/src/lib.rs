@@ -1,23 +1,33 @@
-//! The block server: stores and serves shards, and knows nothing about files.
+//! The block server: stores, serves, verifies and rebuilds shards, and knows nothing about files.
 
+mod access;
+mod build;
 pub mod disk;
+mod fence;
+mod gate;
+mod gather;
 mod heartbeat;
-mod record;
-mod recovery;
+mod measures;
+mod mosaic;
+mod peers;
+mod server;
 mod service;
+mod shelf;
 pub mod store;
+mod wear;
 mod writer;
 
+pub use server::{Environment, Running, serve};
+
 use anyhow::Context;
+use dfs_common::clock::SystemClock;
 use dfs_common::data_folder::DataFolder;
-use dfs_common::kv::{RocksKv, Workload};
-use dfs_common::net::{LeaderLink, Quic};
-use dfs_common::trust::{Credential, Role};
+use dfs_common::threads::Threads;
+use dfs_common::trust::{Credential, Role, Upkeep};
 use dfs_common::wire::meta::Registration;
 use serde::{Deserialize, Serialize};
-use std::io;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -34,45 +44,46 @@ pub struct Config {
     pub zone: String,
     /// The machine's name, by default.
     pub host: Option<String>,
+    /// Where metrics and health are served over HTTP.
+    pub metrics: Option<SocketAddr>,
     pub metas: Vec<String>,
     pub credential: Credential,
 }
 
-/// Serves until `stop` completes.
-pub async fn run(config: Config, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
-    config.credential.server_id(Role::Block)?;
+/// Calls `ready` once it listens, and serves until `stop` completes.
+pub async fn run(config: Config, ready: impl FnOnce(), stop: impl Future<Output = ()>) -> anyhow::Result<()> {
+    let id = config.credential.server_id(Role::Block)?;
     let _folder = DataFolder::claim(&config.data, &config.credential)?;
-    let quic = Arc::new(Quic::server(&config.credential, config.listen)?);
-    let (store, appender) =
-        open_store(&config.data).with_context(|| format!("cannot open the shards in {}", config.data.display()))?;
+    let upkeep = Upkeep::for_server(&config.credential, &config.metas, &config.data);
+    let quic = upkeep.server(config.listen)?;
     let registration = Registration {
         name: config.name,
         address: config.advertise.unwrap_or(quic.local_address()?.to_string()),
         zone: config.zone,
         host: config.host.unwrap_or(nix::unistd::gethostname()?.to_string_lossy().into()),
     };
-    tracing::info!("{} serves {} at {}", registration.name, config.data.display(), registration.address);
-    let service = service::BlockService { store: store.clone(), writer: writer::Writer::start(appender)? };
-    // The listening socket may be bound to an address from which the metadata servers cannot be reached.
-    let leader = LeaderLink::new(Arc::new(Quic::client(&config.credential)?), &config.metas);
-    tokio::select! {
-        () = quic.serve(Arc::new(service)) => {},
-        () = heartbeat::run(&leader, &store, registration) => {},
-        () = stop => {},
-    }
-    quic.close().await;
-    Ok(())
-}
-
-fn open_store(folder: &Path) -> io::Result<(Arc<store::Store>, store::Appender)> {
-    let path = folder.join("index");
-    let index = match RocksKv::open(&path, Workload::ShardIndex) {
-        Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-            tracing::warn!("rebuilding the damaged index from the segments: {error}");
-            std::fs::remove_dir_all(&path)?;
-            RocksKv::open(&path, Workload::ShardIndex)?
-        }
-        other => other?,
+    let greeting = format!("{} serves {} at {}", registration.name, config.data.display(), registration.address);
+    let unusable = || format!("cannot open the shards in {}", config.data.display());
+    let running = serve(Environment {
+        id,
+        registration,
+        metas: upkeep.metas(),
+        disk: Box::new(disk::LocalDisk::open(&config.data.join("segments")).with_context(unusable)?),
+        index: store::Index::in_folder(&config.data.join("index")),
+        // The listening socket may be bound to an address from which the other servers cannot be reached.
+        network: upkeep.client()?,
+        clock: Arc::new(SystemClock),
+        threads: Threads::Real,
+    });
+    let running = running.await.with_context(unusable)?;
+    tracing::info!("{greeting}");
+    ready();
+    let ended = tokio::select! {
+        () = quic.serve(running.service()) => Ok(()),
+        error = running.run() => Err(error),
+        never = upkeep.run() => match never {},
+        () = stop => Ok(()),
     };
-    store::Store::open(Box::new(disk::LocalDisk::open(&folder.join("segments"))?), Box::new(index))
+    quic.close().await;
+    ended
 }

@@ -2,6 +2,7 @@
 
 use super::ShardId;
 use serde::{Deserialize, Serialize};
+use std::ops::Range;
 
 /// The smallest input on which BLAKE3 reaches its full speed, and so the least that a small read fetches.
 pub const PIECE_BYTES: usize = 16 << 10;
@@ -36,12 +37,16 @@ pub struct Piece {
     pub checksum: Checksum,
 }
 
+impl Piece {
+    /// The piece that has these bytes, from `start` in the shard.
+    pub fn of(shard: ShardId, start: u32, bytes: &[u8]) -> Self {
+        Self { end: start + bytes.len() as u32, checksum: Checksum::of_piece(shard, start, bytes) }
+    }
+}
+
 pub fn checksum_pieces(shard: ShardId, bytes: &[u8]) -> Vec<Piece> {
-    let pieces = bytes.chunks(PIECE_BYTES).enumerate().map(|(index, piece)| {
-        let offset = (index * PIECE_BYTES) as u32;
-        Piece { end: offset + piece.len() as u32, checksum: Checksum::of_piece(shard, offset, piece) }
-    });
-    pieces.collect()
+    let pieces = bytes.chunks(PIECE_BYTES).enumerate();
+    pieces.map(|(index, piece)| Piece::of(shard, (index * PIECE_BYTES) as u32, piece)).collect()
 }
 
 /// Whether `bytes`, which claim to begin at `start` in the shard, are exactly what the pieces describe.
@@ -51,4 +56,21 @@ pub fn verify_pieces(shard: ShardId, start: u32, pieces: &[Piece], bytes: &[u8])
         (Checksum::of_piece(shard, offset, bytes) == piece.checksum).then_some((piece.end, rest))
     });
     rest.is_some_and(|(_, rest)| rest.is_empty())
+}
+
+/// The parts of the shard that `bytes`, which claim to begin at `start`, have right. Neighbouring parts are joined.
+pub fn intact_ranges(shard: ShardId, start: u32, pieces: &[Piece], bytes: &[u8]) -> Vec<Range<u32>> {
+    let (mut intact, mut offset) = (Vec::<Range<u32>>::new(), start);
+    for piece in pieces {
+        let Some(end) = piece.end.checked_sub(start) else { break };
+        let Some(part) = bytes.get((offset - start) as usize..end as usize) else { break };
+        if Piece::of(shard, offset, part) == *piece {
+            match intact.last_mut().filter(|last| last.end == offset) {
+                Some(last) => last.end = piece.end,
+                None => intact.push(offset..piece.end),
+            }
+        }
+        offset = piece.end;
+    }
+    intact
 }

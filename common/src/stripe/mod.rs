@@ -4,11 +4,11 @@ mod checksum;
 mod coding;
 pub mod placement;
 
-pub use checksum::{Checksum, PIECE_BYTES, Piece, checksum_pieces, verify_pieces};
-pub use coding::{CODING_UNIT, CodingError, decode, encode};
+pub use checksum::{Checksum, PIECE_BYTES, Piece, checksum_pieces, intact_ranges, verify_pieces};
+pub use coding::{CODING_UNIT, CodingError, decode, encode, restore};
 
 use crate::MIB;
-use crate::ids::{ServerId, StripeId};
+use crate::ids::{ServerId, SessionId, StripeId};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::ops::Range;
@@ -114,6 +114,15 @@ impl ShardId {
         bytes[..20].copy_from_slice(&self.stripe.to_bytes());
         bytes[20..].copy_from_slice(&[self.code.data, self.code.parity, self.index]);
         bytes
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (generation, rest) = bytes.split_first_chunk()?;
+        let (session, rest) = rest.split_first_chunk()?;
+        let (number, &[data, parity, index]) = rest.split_first_chunk()? else { return None };
+        let session = SessionId { generation: u32::from_be_bytes(*generation), number: u64::from_be_bytes(*session) };
+        let stripe = StripeId { session, number: u64::from_be_bytes(*number) };
+        Some(Self { stripe, code: (data, parity).try_into().ok()?, index })
     }
 }
 
