@@ -22,7 +22,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let mut dfs = crate::Cli::command().disable_help_subcommand(true);
+    let mut dfs = crate::command().disable_help_subcommand(true);
     dfs.build();
     for command in std::iter::once(&dfs).chain(dfs.get_subcommands().filter(|command| !command.is_hide_set())) {
         write_page(&args.directory, command.clone(), "1")?;
