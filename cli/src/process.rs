@@ -18,12 +18,17 @@ pub fn single_thread() -> io::Result<Runtime> {
 
 /// This binary again, in a session of its own, holding nothing of the caller's: no stream, terminal or directory.
 pub fn detached_self() -> io::Result<Command> {
+    self_again(true)
+}
+
+/// As [`detached_self`]; but without `new_session` it stays in the caller's process group until it leaves by itself.
+pub fn self_again(new_session: bool) -> io::Result<Command> {
     let mut command = Command::new(std::env::current_exe()?);
     command.arg0("dfs").current_dir("/").stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-    let detach = || {
+    let detach = move || {
         // SAFETY: a system call that takes no pointer. Before Linux 5.11 it fails, and descriptors are inherited.
         unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC) };
-        Ok(nix::unistd::setsid().map(drop)?)
+        if new_session { Ok(nix::unistd::setsid().map(drop)?) } else { Ok(()) }
     };
     // SAFETY: `detach` makes only system calls, which is all that may be done between fork and exec.
     unsafe { command.pre_exec(detach) };
@@ -43,7 +48,9 @@ pub fn log_to(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
         .with_target("openraft", LevelFilter::OFF)
         .with_default(LevelFilter::ERROR);
     let filter = std::env::var("DFS_LOG").ok().and_then(|text| text.parse().ok()).unwrap_or(default);
-    tracing_subscriber::registry().with(tracing_subscriber::fmt::layer().with_writer(writer)).with(filter).init();
+    let lines = tracing_subscriber::fmt::layer().with_ansi(false).with_writer(writer);
+    let lines = if crate::supervisor::logs_to_journal() { lines.without_time().boxed() } else { lines.boxed() };
+    tracing_subscriber::registry().with(lines).with(filter).init();
 }
 
 /// Starts listening now; the future completes at the first request to stop. Needs a runtime.

@@ -37,6 +37,7 @@ impl Core {
                 Ok(_) => {
                     state.session.batches_sent += 1;
                     seqs.into_iter().for_each(|seq| drop(state.log.remove(seq)));
+                    state.trim_outdated();
                 }
                 Err(error) => state.lose_session(&error),
             }
@@ -99,11 +100,13 @@ impl Core {
         let tick = async {
             loop {
                 sleep(TICK).await;
+                self.leader.refusal().into_iter().for_each(|why| self.note_refusal(why));
                 let mut state = self.state.lock();
                 let now = self.clock.now();
                 state.now = now;
                 state.seal_where(|run| now.since(run.began) >= RUN_AGE);
                 state.cut();
+                state.trim_outdated();
                 state.release_unneeded();
                 state.shrink_cache();
                 let evicted = std::mem::take(&mut state.cache.evicted);
@@ -132,8 +135,11 @@ impl Core {
 
     /// Waits until the entry is durable.
     pub async fn committed(&self, seq: Seq) -> Result<()> {
-        let settled = |state: &mut State| (!state.log.is_pending(seq)).then(|| state.log.was_lost(seq));
-        if self.until(self.deadline(), settled).await? { Err(Error::Undelivered) } else { Ok(()) }
+        let settled = |state: &mut State| match state.log.is_pending(seq) {
+            true => state.require_welcome().err().map(Err),
+            false => Some(if state.log.was_lost(seq) { Err(Error::Undelivered) } else { Ok(()) }),
+        };
+        self.until(self.deadline(), settled).await?
     }
 
     /// Waits until everything accepted so far is durable, and reports any loss that no call has yet reported.
@@ -144,8 +150,10 @@ impl Core {
             state.cut_durably();
             state.log.last()
         };
-        let drained =
-            |state: &mut State| (!state.log.has_pending_up_to(last)).then(|| state.handles.take_all_unreported());
+        let drained = |state: &mut State| match state.log.has_pending_up_to(last) {
+            true => state.barred.is_some().then_some(Err(Error::Undelivered)),
+            false => Some(state.handles.take_all_unreported()),
+        };
         self.until(Deadline::after(limit), drained).await?
     }
 }
@@ -156,7 +164,8 @@ impl State {
         let session = self.session.id.filter(|_| self.session.attached)?;
         let seqs = Some(self.log.next_batch()).filter(|seqs| !seqs.is_empty())?;
         let (stripes, changes) = self.log.contents(&seqs);
-        Some((seqs, Batch { session, number: self.session.batches_sent + 1, stripes, changes }))
+        let settled_below = self.log.first_stripe_besides(&stripes).unwrap_or(self.session.stripes_named + 1);
+        Some((seqs, Batch { session, number: self.session.batches_sent + 1, stripes, settled_below, changes }))
     }
 
     pub fn discard_changes(&mut self, inodes: &BTreeSet<InodeId>, error: &Error) {

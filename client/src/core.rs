@@ -7,9 +7,9 @@ use crate::stripes::Stripes;
 use crate::{Environment, Options};
 use dfs_common::clock::Clock;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::Refusal;
+use dfs_common::namespace::{Refusal, Rights};
 use dfs_common::net::LeaderLink;
-use dfs_common::wire::session::{Part, Want};
+use dfs_common::wire::session::{Hold, Part, Want};
 use parking_lot::Mutex;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -24,6 +24,7 @@ pub struct Core {
     pub stripes: Arc<Stripes>,
     pub clock: Arc<dyn Clock>,
     pub options: Options,
+    pub rights: Rights,
     pub kernel: OnceLock<Arc<dyn KernelCache>>,
 }
 
@@ -63,12 +64,13 @@ impl Core {
         // Writers wait while too many bytes are in this queue or on their way out of it.
         let (to_upload, uploads) = mpsc::unbounded_channel();
         let core = Self {
-            state: Mutex::new(State::new(&options, world.clock.clone(), world.nonce, to_upload)),
+            state: Mutex::new(State::new(&options, world.clock.clone(), world.nonce, world.rights, to_upload)),
             progress: Notify::new(),
-            stripes: Arc::new(Stripes::new(leader.clone())),
+            stripes: Arc::new(Stripes::new(leader.clone(), world.rights.reads_all())),
             leader,
             clock: world.clock,
             options,
+            rights: world.rights,
             kernel: OnceLock::new(),
         };
         (Arc::new(core), uploads)
@@ -96,21 +98,32 @@ impl Core {
             let progress = self.progress.notified();
             let fetch = {
                 let mut state = self.state.lock();
-                let stop = match state.step(&mut step) {
+                let stepped = state.step(&mut step);
+                if wants.is_empty() {
+                    state.cache.count(&stepped);
+                }
+                let stop = match stepped {
                     Ok(value) => return Ok(value),
                     Err(stop) => stop,
                 };
-                let missing = granted.take().map(crate::session::Granted::into_missing).unwrap_or_default();
+                let refused = granted.take().map(crate::session::Granted::into_refused).unwrap_or_default();
                 match stop {
                     Stop::Fail(error) => return Err(error),
                     Stop::Wait => None,
-                    Stop::Miss(want) if missing.contains(&want.inode) => return Err(Refusal::Stale.into()),
+                    Stop::Miss(want) if want.hold == Hold::Exclusive && self.rights.read_only => {
+                        return Err(Refusal::ReadOnly.into());
+                    }
                     Stop::Miss(want) => {
+                        // What was refused may be another part of the inode, for which this step no longer asks.
+                        let refusal = refused.iter().find(|(inode, _)| *inode == want.inode).map(|&(_, why)| why);
+                        if let Some(why) = refusal.filter(|&why| why == Refusal::Stale || wants == [want.clone()]) {
+                            return Err(why.into());
+                        }
                         if matches!(want.part, Part::Extents(_)) && pins.iter().all(|pin| pin.1 != want.inode) {
                             state.cache.pin(want.inode);
                             pins.push(Pin(self, want.inode));
                         }
-                        wants.retain(|old| !supersedes(&want, old));
+                        wants.retain(|old| refusal.is_none() && !supersedes(&want, old));
                         wants.push(want.clone());
                         state.fetch(&want, &wants)
                     }
@@ -120,6 +133,15 @@ impl Core {
                 Some(reply) => granted = deadline.bound(reply).await?.ok(),
                 None => deadline.bound(progress).await?,
             }
+        }
+    }
+
+    /// Bounds a wait for the leader by the timeout, and ends it if the servers turn this client away.
+    pub async fn await_leader<T>(&self, wait: impl Future<Output = T>) -> Result<T> {
+        tokio::select! {
+            biased;
+            value = wait => Ok(value),
+            barred = self.until(self.deadline(), |state| state.require_welcome().err()) => Err(barred?),
         }
     }
 

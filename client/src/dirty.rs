@@ -1,7 +1,7 @@
 //! Written bytes that are still gathering into an extent: one contiguous run for each file.
 //!
-//! A file with a run is leased exclusively, and its extents under the run are cached. So sealing a run, which turns
-//! it into a logged write, never has to wait.
+//! A file with a run is leased exclusively, its extents under the run are cached, and the credential may write it.
+//! So sealing a run, which turns it into a logged write, neither waits nor fails.
 
 use crate::state::{State, Upload};
 use bytes::Bytes;
@@ -58,7 +58,7 @@ impl DirtyRuns {
 }
 
 impl State {
-    /// The caller holds the lease, and has the extents of the range cached.
+    /// The caller holds the lease, has checked its rights, and has the extents of the range cached.
     pub fn buffer(&mut self, inode: InodeId, mut offset: u64, mut data: &[u8]) {
         let (stripe_bytes, modified) = (self.session.map.code.full_stripe_bytes(), self.clock.wall());
         while !data.is_empty() {

@@ -10,6 +10,9 @@ pub enum Error {
     Refused(#[from] Refusal),
     #[error("{0}")]
     Cluster(String),
+    /// The servers no longer accept the credential.
+    #[error("{0}")]
+    Barred(String),
     #[error("the servers did not answer within the timeout; `dfs status` shows which are down")]
     TimedOut,
     #[error("changes that had been accepted could not be delivered")]
@@ -30,15 +33,29 @@ pub enum Error {
     Deadlock,
     #[error("too many locks")]
     TooManyLocks,
+    /// Not `EINTR`, which would say that nothing was done: a change may still commit.
+    #[error("a waiting process was killed")]
+    Killed,
     #[error("interrupted")]
     Interrupted,
 }
 
 impl Error {
+    /// Whether it tells of trouble with the cluster, and not of what the caller asked or did.
+    pub fn is_fault(&self) -> bool {
+        matches!(self, Self::Barred(_) | Self::NoSpace) || (self.errno() == libc::EIO && *self != Self::Killed)
+    }
+
     pub fn errno(&self) -> i32 {
         match self {
             Self::Refused(refusal) => refusal.errno(),
-            Self::Cluster(_) | Self::TimedOut | Self::Undelivered | Self::LocksLost | Self::Unreadable(_) => libc::EIO,
+            Self::Cluster(_)
+            | Self::TimedOut
+            | Self::Undelivered
+            | Self::LocksLost
+            | Self::Unreadable(_)
+            | Self::Killed => libc::EIO,
+            Self::Barred(_) => libc::EACCES,
             Self::NoSpace => libc::ENOSPC,
             Self::BadHandle => libc::EBADF,
             Self::PastEnd => libc::ENXIO,

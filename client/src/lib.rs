@@ -6,6 +6,7 @@
 //! All of a client's bookkeeping is behind one lock, which is never held across a wait. Every async method is safe
 //! to cancel; a change that has been made stays made, and is still sent.
 
+mod activity;
 mod api;
 mod cache;
 mod committer;
@@ -20,6 +21,7 @@ mod session;
 mod state;
 mod stripes;
 
+pub use activity::Activity;
 pub use api::{Found, Listed, Opened, Seek, ShortRead, Stat, StripeInfo, WriteAt, WriteMode, Written};
 pub use error::{Error, Result};
 pub use handles::Handle;
@@ -29,10 +31,14 @@ use crate::core::Core;
 use dfs_common::MIB;
 use dfs_common::clock::{Clock, Moment, SystemClock};
 use dfs_common::config::ClientConfig;
-use dfs_common::net::{Network, Quic};
+use dfs_common::namespace::Rights;
+use dfs_common::net::{LeaderLink, Network};
+use dfs_common::trust::Upkeep;
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -42,6 +48,8 @@ pub struct Options {
     pub timeout: Option<Duration>,
     /// How long [`Client::connect`] waits for a leader.
     pub connect_timeout: Duration,
+    /// If none has answered by then, it succeeds all the same, and calls wait as in any outage.
+    pub connect_later: bool,
     /// For attributes, entries, extents and inline data.
     pub cache_bytes: usize,
 }
@@ -49,7 +57,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let (timeout, connect_timeout) = (Some(Duration::from_secs(60)), Duration::from_secs(8));
-        Self { writeback: false, timeout, connect_timeout, cache_bytes: 96 * MIB }
+        Self { writeback: false, timeout, connect_timeout, connect_later: false, cache_bytes: 96 * MIB }
     }
 }
 
@@ -59,37 +67,69 @@ pub struct Environment {
     pub clock: Arc<dyn Clock>,
     /// Must differ between clients.
     pub nonce: u128,
+    /// Those of the network's certificate.
+    pub rights: Rights,
 }
 
 /// One session with a cluster. Dropping it without [`Client::shut_down`] is as if the process had died.
 pub struct Client {
     core: Arc<Core>,
-    _background: JoinSet<()>,
+    background: JoinSet<()>,
 }
 
 impl Client {
     /// Needs a tokio runtime, on which the client runs its background work.
     pub async fn connect(config: &ClientConfig, options: Options) -> Result<Self> {
-        let network = Quic::client(&config.credential).map_err(|error| Error::Cluster(error.to_string()))?;
-        let world = Environment { network: Arc::new(network), clock: Arc::new(SystemClock), nonce: rand::random() };
-        Self::connect_in(world, &config.metas, options).await
+        Self::connect_with(Upkeep::for_client(config, None), options).await
+    }
+
+    /// As [`Self::connect`]. `upkeep` says where renewed certificates and learnt addresses are kept.
+    pub async fn connect_with(upkeep: Upkeep, options: Options) -> Result<Self> {
+        let failed = |error: &dyn Display| Error::Cluster(error.to_string());
+        let (network, metas) = (upkeep.client().map_err(|error| failed(&error))?, upkeep.metas());
+        let certified = upkeep.credential().certified().map_err(|error| failed(&error))?;
+        if certified.has_expired(SystemClock.wall()) {
+            let renewed = upkeep.once(&LeaderLink::new(network.clone(), &metas)).await;
+            renewed.or_else(|error| if options.connect_later { Ok(()) } else { Err(failed(&error)) })?;
+        }
+        let (clock, rights) = (Arc::new(SystemClock), certified.identity.rights);
+        let world = Environment { network, clock, nonce: rand::random(), rights };
+        let mut client = Self::connect_in(world, &metas, options).await?;
+        client.background.spawn(async move { match upkeep.run().await {} });
+        Ok(client)
     }
 
     pub async fn connect_in(world: Environment, metas: &[String], options: Options) -> Result<Self> {
         let (core, uploads) = Core::new(world, metas, options);
-        core.open_session(core.options.connect_timeout).await?;
+        let (began, limit) = (Instant::now(), core.options.connect_timeout);
+        match core.open_session(limit).await {
+            // Servers that turn it away end the wait early.
+            Err(error) if core.options.connect_later && began.elapsed() >= limit => {
+                tracing::warn!("going on without the servers for now: {error}");
+            }
+            opened => opened?,
+        }
         let mut background = JoinSet::new();
         background.spawn(core.clone().keep_session());
         background.spawn(core.clone().send_log());
         background.spawn(core.clone().send_stripes(uploads));
         background.spawn(core.clone().keep_up());
-        Ok(Self { core, _background: background })
+        Ok(Self { core, background })
     }
 
     /// Says that a kernel caches what this client answers. Call it once, before any other method.
     pub fn serve_kernel(&self, kernel: Arc<dyn KernelCache>) {
         self.core.state.lock().cache.has_kernel = true;
         let _ = self.core.kernel.set(kernel);
+    }
+
+    pub fn rights(&self) -> Rights {
+        self.core.rights
+    }
+
+    /// Whether the leader has given it a session.
+    pub fn has_session(&self) -> bool {
+        self.core.state.lock().session.id.is_some()
     }
 
     /// The clock on which [`Stat::valid_until`] is.

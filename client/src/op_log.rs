@@ -55,6 +55,8 @@ pub struct OpLog {
     bytes: usize,
     bytes_since_cut: usize,
     data_bytes: u64,
+    /// The numbers of the stripes that its writes bring.
+    stripes: BTreeSet<u64>,
     uploading: HashMap<StripeId, Bytes>,
     uploading_bytes: usize,
     /// Somebody has waited for the entries up to this one.
@@ -75,6 +77,7 @@ impl OpLog {
             bytes: 0,
             bytes_since_cut: 0,
             data_bytes: 0,
+            stripes: BTreeSet::new(),
             uploading: HashMap::new(),
             uploading_bytes: 0,
             urged: 0,
@@ -141,6 +144,7 @@ impl OpLog {
             self.uploading_bytes += bytes.len();
             self.uploading.insert(stripe, bytes);
         }
+        self.stripes.extend(entry.stripe().map(|stripe| stripe.number));
         self.bytes += entry.change.op.weight();
         self.bytes_since_cut += entry.change.op.weight();
         self.data_bytes += entry.data_bytes();
@@ -220,11 +224,19 @@ impl OpLog {
         )
     }
 
+    /// The lowest number among the stripes that are left once these have been sent.
+    pub fn first_stripe_besides(&self, sent: &[Layout]) -> Option<u64> {
+        self.stripes.iter().copied().find(|&number| sent.iter().all(|layout| layout.stripe.number != number))
+    }
+
     pub fn remove(&mut self, seq: Seq) -> Option<Change> {
         let entry = self.entries.remove(&seq)?;
         self.bytes -= entry.change.op.weight();
         self.data_bytes -= entry.data_bytes();
-        entry.stripe().into_iter().for_each(|stripe| self.end_upload(stripe));
+        if let Some(stripe) = entry.stripe() {
+            self.stripes.remove(&stripe.number);
+            self.end_upload(stripe);
+        }
         for inode in &entry.touches {
             if self.by_inode.get_mut(inode).is_some_and(|seqs| seqs.remove(&seq) && seqs.is_empty()) {
                 self.by_inode.remove(inode);

@@ -11,7 +11,7 @@ use crate::session::{Granted, Locks, Session};
 use bytes::Bytes;
 use dfs_common::clock::{Clock, Moment};
 use dfs_common::ids::{InodeId, StripeId};
-use dfs_common::namespace::{Change, Op, Refusal};
+use dfs_common::namespace::{Change, Op, Refusal, Rights};
 use dfs_common::wire::session::Want;
 use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
@@ -55,6 +55,8 @@ pub struct State {
     pub credit: Credit,
     pub to_upload: mpsc::UnboundedSender<Upload>,
     pub clock: Arc<dyn Clock>,
+    /// Why the servers turn this client away, while they do.
+    pub barred: Option<String>,
     /// When the current step began.
     pub now: Moment,
 }
@@ -64,10 +66,11 @@ impl State {
         options: &Options,
         clock: Arc<dyn Clock>,
         nonce: u128,
+        rights: Rights,
         to_upload: mpsc::UnboundedSender<Upload>,
     ) -> Self {
         Self {
-            cache: Cache::new(options.cache_bytes),
+            cache: Cache::new(options.cache_bytes, rights),
             dirty: DirtyRuns::default(),
             log: OpLog::new(options.writeback),
             session: Session::new(nonce),
@@ -75,9 +78,14 @@ impl State {
             locks: Locks::default(),
             credit: Credit::default(),
             to_upload,
+            barred: None,
             now: clock.now(),
             clock,
         }
+    }
+
+    pub fn require_welcome(&self) -> Result<(), Error> {
+        self.barred.as_ref().map_or(Ok(()), |why| Err(Error::Barred(why.clone())))
     }
 
     pub fn step<T>(&mut self, step: impl FnOnce(&mut Self) -> Result<T, Stop>) -> Result<T, Stop> {
@@ -85,6 +93,7 @@ impl State {
         if self.session.closed {
             return Err(Error::Cluster("the client has shut down".into()).into());
         }
+        self.require_welcome()?;
         if self.now >= self.session.valid_until {
             return Err(Stop::Wait);
         }

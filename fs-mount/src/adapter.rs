@@ -4,20 +4,22 @@ use crate::caller::Caller;
 use crate::dispatch::Call;
 use crate::file_calls::{OpenMode, Write, handle};
 use crate::name_calls::unkept;
+use crate::squashing::{self, Need};
+use crate::stats::Op;
 use crate::translate::{self, kind_of_mode};
 use crate::xattr_calls::reply_sized;
 use crate::{Mount, control};
 use bytes::Bytes;
 use dfs_client::Seek;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{AttrPatch, Kind, MAX_NAME_BYTES, NewInode, Refusal, RenameMode};
+use dfs_common::namespace::{AttrPatch, Kind, MAX_NAME_BYTES, NewInode, READ, Refusal, RenameMode, SEARCH};
 use fuser::*;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 const MAX_BACKGROUND: u16 = 128;
@@ -51,18 +53,32 @@ impl Adapter {
         self.mount.numbers.ours(number)
     }
 
-    fn call<R>(&self, request: &Request, reply: R) -> Call<'_, R> {
-        Call { mount: &self.mount, runtime: &self.runtime, caller: Caller::of(request), reply, obstructs: None }
+    fn caller(&self, request: &Request) -> Caller {
+        self.mount.squash_caller(Caller::of(request))
+    }
+
+    fn call<R>(&self, op: Op, request: &Request, reply: R) -> Call<'_, R> {
+        let (mount, runtime, caller) = (&self.mount, &self.runtime, self.caller(request));
+        let (began, early) = (Instant::now(), !mount.root.is_known());
+        Call { mount, runtime, caller, reply, op, began, needs: Vec::new(), early, obstructs: None }
+    }
+
+    fn new_inode(&self, kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode {
+        let (uid, gid) = (self.mount.squash(owner.uid), self.mount.squash(owner.gid));
+        NewInode { umask: umask as u16, ..NewInode::new(kind, (mode & 0o7777) as u16, uid, gid) }
     }
 
     fn make(&self, request: &Request, dir: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
         let (dir, name) = (self.id(dir), translate::name(name));
-        self.call(request, reply).run(|m| async move { m.client.make(dir, &name?, &new).await }, Mount::reply_entry);
+        self.call(Op::Make, request, reply)
+            .needing(|| [Need::names_in(dir)])
+            .run(|m| async move { m.client.make(dir, &name?, &new).await }, Mount::reply_entry);
     }
 
     fn remove(&self, request: &Request, dir: INodeNo, name: &OsStr, directory: bool, reply: ReplyEmpty) {
         let (dir, name) = (self.id(dir), translate::name(name));
-        self.call(request, reply).run(|m| async move { m.client.remove(dir, &name?, directory).await }, done);
+        let call = self.call(Op::Remove, request, reply).needing(|| Need::to_unlink(dir, &name));
+        call.run(|m| async move { m.client.remove(dir, &name?, directory).await }, done);
     }
 
     fn change_xattr(
@@ -75,8 +91,9 @@ impl Adapter {
         reply: ReplyEmpty,
     ) {
         let (caller, id, name, value) =
-            (Caller::of(request), self.id(ino), bytes(name), value.map(Bytes::copy_from_slice));
-        self.call(request, reply).run(|m| async move { m.set_xattr(caller, id, name, value, flags).await }, done);
+            (self.caller(request), self.id(ino), bytes(name), value.map(Bytes::copy_from_slice));
+        let call = self.call(Op::Setxattr, request, reply).needing(|| [Need::to_set_xattr(id, &name)]);
+        call.run(|m| async move { m.set_xattr(caller, id, name, value, flags).await }, done);
     }
 }
 
@@ -86,10 +103,6 @@ fn done(_: &Mount, reply: ReplyEmpty, (): ()) {
 
 fn bytes(text: impl AsRef<OsStr>) -> Bytes {
     Bytes::copy_from_slice(text.as_ref().as_bytes())
-}
-
-fn new_inode(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode {
-    NewInode { umask: umask as u16, ..NewInode::new(kind, (mode & 0o7777) as u16, owner.uid, owner.gid) }
 }
 
 // Kept as a table: one line for each signature that fuser fixes.
@@ -105,7 +118,7 @@ impl Filesystem for Adapter {
     fn lookup(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (dir, name) = (self.id(dir), translate::name(name));
         let work = |m: Arc<Mount>| async move { m.settle(m.client.lookup(dir, &name?).await?).await };
-        self.call(req, reply).run(work, Mount::reply_entry);
+        self.call(Op::Lookup, req, reply).needing(|| [Need::Access(dir, SEARCH)]).run(work, Mount::reply_entry);
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
@@ -114,12 +127,12 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let id = self.id(ino);
-        self.call(req, reply).run(|m| async move { m.stat(id).await }, Mount::reply_attributes);
+        self.call(Op::Getattr, req, reply).at_any_time().run(|m| async move { m.stat(id).await }, Mount::reply_attributes);
     }
 
     fn statx(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let id = self.id(ino);
-        self.call(req, reply).run(|m| async move { m.stat(id).await }, |m, reply, stat| {
+        self.call(Op::Getattr, req, reply).at_any_time().run(|m| async move { m.stat(id).await }, |m, reply, stat| {
             let attributes = StatxAttr { btime: Some(stat.inode.btime.into()), ..m.numbers.attributes(&stat).into() };
             reply.statx(&m.life(stat.valid_until), &attributes);
         });
@@ -132,32 +145,34 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let (id, now) = (self.id(ino), self.mount.client.wall_time());
+        let backdates = [atime, mtime].iter().any(|time| matches!(time, Some(TimeOrNow::SpecificTime(_))));
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let mode = mode.map(|mode| (mode & 0o7777) as u16);
         let patch = AttrPatch { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time) };
+        let call = self.call(Op::Setattr, req, reply).needing(|| Need::to_patch(id, &patch, backdates, fh.is_some()));
         let work = |m: Arc<Mount>| async move { m.client.set_attributes(id, &patch, fh.map(handle)).await.map(unkept) };
-        self.call(req, reply).obstructing(id).run(work, Mount::reply_attributes);
+        call.obstructing(id).run(work, Mount::reply_attributes);
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
         let id = self.id(ino);
         let work = |m: Arc<Mount>| async move { m.client.stat(id).await };
-        self.call(req, reply).obstructing(id).run(work, |_, reply, stat| reply.data(&stat.inode.target));
+        self.call(Op::Readlink, req, reply).obstructing(id).run(work, |_, reply, stat| reply.data(&stat.inode.target));
     }
 
     fn mknod(
         &self, req: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(req, dir, name, NewInode { device, ..new_inode(kind_of_mode(mode), mode, umask, owner) }, reply);
+        self.make(req, dir, name, NewInode { device, ..self.new_inode(kind_of_mode(mode), mode, umask, owner) }, reply);
     }
 
     fn mkdir(&self, req: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
-        self.make(req, dir, name, new_inode(Kind::Directory, mode, umask, owner), reply);
+        self.make(req, dir, name, self.new_inode(Kind::Directory, mode, umask, owner), reply);
     }
 
     fn symlink(&self, req: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let new = NewInode { target: bytes(target), ..new_inode(Kind::Symlink, 0o777, 0, owner) };
+        let new = NewInode { target: bytes(target), ..self.new_inode(Kind::Symlink, 0o777, 0, owner) };
         self.make(req, dir, name, new, reply);
     }
 
@@ -181,33 +196,34 @@ impl Filesystem for Adapter {
         };
         let (from_dir, to_dir) = (self.id(from_dir), self.id(to_dir));
         let (from, to) = (translate::name(from), translate::name(to));
+        let call = self.call(Op::Rename, req, reply).needing(|| Need::to_rename((from_dir, &from), (to_dir, &to)));
         let work = |m: Arc<Mount>| async move { m.client.rename((from_dir, &from?), (to_dir, &to?), mode).await };
-        self.call(req, reply).run(work, done);
+        call.run(work, done);
     }
 
     fn link(&self, req: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (id, dir, name) = (self.id(ino), self.id(dir), translate::name(name));
         let work = |m: Arc<Mount>| async move { m.link(id, dir, &name?).await };
-        self.call(req, reply).run(work, Mount::reply_entry);
+        self.call(Op::Link, req, reply).needing(|| [Need::names_in(dir), Need::Link(id)]).run(work, Mount::reply_entry);
     }
 
     fn create(
         &self, req: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (caller, dir, name) = (Caller::of(req), self.id(dir), translate::name(name));
-        let new = new_inode(Kind::File, mode, umask, owner);
+        let (caller, dir, name) = (self.caller(req), self.id(dir), translate::name(name));
+        let new = self.new_inode(Kind::File, mode, umask, owner);
         let work = |m: Arc<Mount>| async move { m.create(caller, dir, name?, new, OpenMode(flags)).await };
-        self.call(req, reply).run(work, Mount::reply_created);
+        self.call(Op::Create, req, reply).needing(|| [Need::names_in(dir)]).run(work, Mount::reply_created);
     }
 
     fn tmpfile(
         &self, req: &Request, dir: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (dir, new) = (self.id(dir), new_inode(Kind::File, mode, umask, owner));
+        let (dir, new) = (self.id(dir), self.new_inode(Kind::File, mode, umask, owner));
         let work = |m: Arc<Mount>| async move { m.client.create(dir, None, &new, true).await };
-        self.call(req, reply).run(work, move |m, reply, (found, opened)| {
+        self.call(Op::Create, req, reply).needing(|| [Need::names_in(dir)]).run(work, move |m, reply, (found, opened)| {
             m.reply_created(reply, (found, OpenMode(flags).reply(opened)));
         });
     }
@@ -215,7 +231,8 @@ impl Filesystem for Adapter {
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let (id, mode) = (self.id(ino), OpenMode(flags.0));
         let work = |m: Arc<Mount>| async move { Ok(mode.reply(m.client.open(id, mode.writable()).await?)) };
-        self.call(req, reply).run(work, |_, reply, (handle, flags)| reply.opened(handle, flags));
+        let call = self.call(Op::Open, req, reply).needing(|| [Need::Access(id, squashing::bits_to_open(mode))]);
+        call.run(work, |_, reply, (handle, flags)| reply.opened(handle, flags));
     }
 
     fn read(
@@ -223,9 +240,10 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         let work = |m: Arc<Mount>| async move { m.read(fh, offset, len as usize, OpenMode(open.0)).await };
-        self.call(req, reply).obstructing(self.id(ino)).run(work, |_, reply, bytes| match bytes {
-            Some(bytes) => reply.data(&bytes),
-            None => reply.error(Errno::EAGAIN),
+        self.call(Op::Read, req, reply).obstructing(self.id(ino)).run(work, |m, reply, bytes| {
+            let Some(bytes) = bytes else { return reply.error(Errno::EAGAIN) };
+            m.stats.count_read(bytes.len());
+            reply.data(&bytes);
         });
     }
 
@@ -233,6 +251,7 @@ impl Filesystem for Adapter {
         &self, req: &Request, ino: INodeNo, fh: FileHandle, offset: u64, data: &[u8], flags: WriteFlags,
         open: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
+        let call = self.call(Op::Write, req, reply);
         let write = Write::new(&self.mount, self.id(ino), fh, offset, flags, OpenMode(open.0));
         let at_once = self.mount.client.write_now(write.handle, write.at, data, write.mode).ok_or_else(|| data.to_vec());
         let work = |m: Arc<Mount>| async move {
@@ -242,11 +261,14 @@ impl Filesystem for Adapter {
             };
             m.finish_write(write, written).await
         };
-        self.call(req, reply).obstructing(write.inode).run(work, |_, reply, len| reply.written(len));
+        call.obstructing(write.inode).run(work, |m, reply, len| {
+            m.stats.count_written(len);
+            reply.written(len);
+        });
     }
 
     fn flush(&self, req: &Request, _: INodeNo, fh: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
-        self.call(req, reply).run(|m| async move { m.flush(handle(fh), owner.0).await }, done);
+        self.call(Op::Flush, req, reply).run(|m| async move { m.flush(handle(fh), owner.0).await }, done);
     }
 
     fn release(
@@ -257,18 +279,19 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.call(req, reply).run(|m| async move { m.client.sync(handle(fh)).await }, done);
+        self.call(Op::Fsync, req, reply).run(|m| async move { m.client.sync(handle(fh)).await }, done);
     }
 
     fn opendir(&self, req: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let id = self.id(ino);
         let work = |m: Arc<Mount>| async move { Ok(FileHandle(m.client.open(id, false).await?.handle.0)) };
-        self.call(req, reply).run(work, |_, reply, handle| reply.opened(handle, FopenFlags::empty()));
+        let call = self.call(Op::Open, req, reply).needing(|| [Need::Access(id, READ)]);
+        call.run(work, |_, reply, handle| reply.opened(handle, FopenFlags::empty()));
     }
 
     fn readdirplus(&self, req: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
         let (id, room) = (self.id(ino), reply.remaining_capacity());
-        self.call(req, reply).run(|m| async move { m.list(id, offset, room).await }, Mount::reply_page);
+        self.call(Op::Readdir, req, reply).run(|m| async move { m.list(id, offset, room).await }, Mount::reply_page);
     }
 
     fn releasedir(&self, req: &Request, ino: INodeNo, fh: FileHandle, flags: OpenFlags, reply: ReplyEmpty) {
@@ -280,7 +303,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.call(req, reply).run(|m| async move { m.client.usage().await }, |_, reply, usage| {
+        self.call(Op::Statfs, req, reply).at_any_time().run(|m| async move { m.usage().await }, |_, reply, usage| {
             let (used, free) = (usage.used_bytes.div_ceil(BLOCK_BYTES.into()), usage.free_bytes / u64::from(BLOCK_BYTES));
             let (spare, name_bytes) = (usage.free_bytes / BYTES_PER_FREE_INODE, MAX_NAME_BYTES as u32);
             reply.statfs(used + free, free, free, usage.inodes + spare, spare, BLOCK_BYTES, name_bytes, BLOCK_BYTES);
@@ -296,21 +319,28 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let (id, name, call) = (self.id(ino), bytes(name), self.call(req, reply));
+        let (id, name) = (self.id(ino), bytes(name));
+        match self.mount.control_report(id, &name) {
+            Some(Ok(json)) => return reply_sized(reply, &json, room),
+            Some(Err(_)) => return reply.error(Errno::EINVAL),
+            None => {}
+        }
         if name == control::SYNC {
+            let call = self.call(Op::Fsync, req, reply).at_any_time();
             return call.run(|m| async move { m.control_sync().await }, move |_, reply, errno| match errno {
                 Some(errno) => reply.error(errno),
                 None => reply_sized(reply, b"", room),
             });
         }
+        let call = self.call(Op::Getxattr, req, reply).needing(|| Need::to_get_xattr(id, &name));
         let work = |m: Arc<Mount>| async move { m.get_xattr(id, name).await };
         call.run(work, move |_, reply, value| reply_sized(reply, &value, room));
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let (caller, id) = (Caller::of(req), self.id(ino));
+        let (caller, id) = (self.caller(req), self.id(ino));
         let work = |m: Arc<Mount>| async move { m.list_xattrs(caller, id).await };
-        self.call(req, reply).run(work, move |_, reply, names| reply_sized(reply, &names, room));
+        self.call(Op::Getxattr, req, reply).run(work, move |_, reply, names| reply_sized(reply, &names, room));
     }
 
     fn getlk(
@@ -319,7 +349,7 @@ impl Filesystem for Adapter {
     ) {
         let lock = translate::lock(owner, first, last, kind, pid);
         let work = |m: Arc<Mount>| async move { m.client.test_lock(handle(fh), lock).await };
-        self.call(req, reply).run(work, move |_, reply, held| match held {
+        self.call(Op::Lock, req, reply).run(work, move |_, reply, held| match held {
             Some(held) => reply.locked(held.first, held.last, translate::lock_type(held.kind), held.pid),
             None => reply.locked(first, last, libc::F_UNLCK, 0),
         });
@@ -329,15 +359,15 @@ impl Filesystem for Adapter {
         &self, req: &Request, _: INodeNo, fh: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, pid: u32,
         wait: bool, reply: ReplyEmpty,
     ) {
-        let (caller, handle, lock) = (Caller::of(req), handle(fh), translate::lock(owner, first, last, kind, pid));
+        let (caller, handle, lock) = (self.caller(req), handle(fh), translate::lock(owner, first, last, kind, pid));
         let work = |m: Arc<Mount>| async move {
             if wait { m.wait_for_lock(caller, handle, lock).await } else { m.try_lock(handle, lock).await }
         };
-        self.call(req, reply).run(work, done);
+        self.call(Op::Lock, req, reply).run(work, done);
     }
 
     fn fallocate(&self, req: &Request, _: INodeNo, fh: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
-        self.call(req, reply).run(|m| async move { m.allocate(handle(fh), offset, len, mode).await }, done);
+        self.call(Op::Fallocate, req, reply).run(|m| async move { m.allocate(handle(fh), offset, len, mode).await }, done);
     }
 
     fn lseek(&self, req: &Request, _: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -347,7 +377,7 @@ impl Filesystem for Adapter {
             _ => Err(Refusal::Invalid),
         };
         let work = |m: Arc<Mount>| async move { m.client.seek(handle(fh), offset as u64, seek?).await };
-        self.call(req, reply).run(work, |_, reply, offset| reply.offset(offset as i64));
+        self.call(Op::Seek, req, reply).run(work, |_, reply, offset| reply.offset(offset as i64));
     }
 
     fn copy_file_range(
@@ -356,6 +386,6 @@ impl Filesystem for Adapter {
     ) {
         let range = start..start.saturating_add(len.min(MAX_COPY_BYTES));
         let work = |m: Arc<Mount>| async move { m.client.copy_range(handle(from), range, handle(to), offset).await };
-        self.call(req, reply).run(work, |_, reply, len| reply.written(len as u32));
+        self.call(Op::Copy, req, reply).run(work, |_, reply, len| reply.written(len as u32));
     }
 }

@@ -26,6 +26,8 @@ pub struct Caller {
     pub thread: u32,
     pub uid: u32,
     pub gid: u32,
+    /// It is root to the kernel, which has therefore checked nothing, but has no privileges here.
+    pub squashed: bool,
 }
 
 struct Status(String);
@@ -51,7 +53,12 @@ impl Status {
 
 impl Caller {
     pub fn of(request: &fuser::Request) -> Self {
-        Self { thread: request.pid(), uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX) }
+        Self {
+            thread: request.pid(),
+            uid: request.uid().unwrap_or(u32::MAX),
+            gid: request.gid().unwrap_or(u32::MAX),
+            squashed: false,
+        }
     }
 
     fn status(self) -> Status {
@@ -88,7 +95,9 @@ impl Caller {
     pub fn may_keep_set_gid(self, group: u32) -> bool {
         let status = self.status();
         let privileged = if status.0.is_empty() { self.uid == 0 } else { status.mask("CapEff") >> CAP_FSETID & 1 == 1 };
-        privileged || self.gid == group || status.field("Groups").split(' ').any(|other| other.parse() == Ok(group))
+        (privileged && !self.squashed)
+            || self.gid == group
+            || status.field("Groups").split(' ').any(|other| other.parse() == Ok(group))
     }
 
     /// fuser hides the flag that tells `flock` from `fcntl`, but the system call's number shows it.

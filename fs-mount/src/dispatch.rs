@@ -3,12 +3,16 @@
 
 use crate::Mount;
 use crate::caller::Caller;
+use crate::squashing::Need;
+use crate::stats::Op;
 use crate::translate::errno;
-use dfs_client::Result;
+use dfs_client::{Error, Result};
 use dfs_common::ids::InodeId;
 use fuser::Errno;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Instant;
 use tokio::runtime::Handle;
 
 /// Any of fuser's replies.
@@ -29,11 +33,19 @@ macro_rules! replies {
 replies!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek);
 replies!(ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr);
 
+type Work<T> = Pin<Box<dyn Future<Output = Result<T>> + Send>>;
+
 pub struct Call<'a, R> {
     pub mount: &'a Arc<Mount>,
     pub runtime: &'a Handle,
     pub caller: Caller,
     pub reply: R,
+    pub op: Op,
+    pub began: Instant,
+    /// What a squashed caller must be permitted.
+    pub needs: Vec<Need>,
+    /// It came before the top of the mount was known.
+    pub early: bool,
     /// The kernel cannot drop this inode's pages until the request is answered.
     pub obstructs: Option<InodeId>,
 }
@@ -43,31 +55,62 @@ impl<R: Reply> Call<'_, R> {
         Self { obstructs: Some(inode), ..self }
     }
 
+    pub fn needing<N: IntoIterator<Item = Need>>(mut self, needs: impl FnOnce() -> N) -> Self {
+        if self.caller.squashed {
+            self.needs.extend(needs());
+        }
+        self
+    }
+
+    /// For a request that has an answer even before the top of the mount is known.
+    pub fn at_any_time(self) -> Self {
+        Self { early: false, ..self }
+    }
+
     pub fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         self,
         work: impl FnOnce(Arc<Mount>) -> F,
         answer: impl FnOnce(&Mount, R, T) + Send + 'static,
     ) {
-        let Self { mount, runtime, caller, reply, obstructs } = self;
-        let finish = move |mount: &Mount, result: Result<T>| match result {
-            Ok(value) => answer(mount, reply, value),
-            Err(error) => reply.fail(errno(error)),
+        let Self { mount, runtime, caller, reply, op, began, needs, early, obstructs } = self;
+        let finish = move |mount: &Mount, result: Result<T>| {
+            let fault = result.as_ref().is_err_and(Error::is_fault);
+            match result {
+                Ok(value) => answer(mount, reply, value),
+                Err(error) => reply.fail(errno(error)),
+            }
+            mount.stats.record(op, began.elapsed(), fault);
         };
         let _in_runtime = runtime.enter();
-        let mut work = Box::pin(work(mount.clone()));
+        let mut work: Work<T> = Box::pin(work(mount.clone()));
+        if early || !needs.is_empty() {
+            work = guarded(mount.clone(), early, needs, work);
+        }
         if let Poll::Ready(result) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             return finish(mount, result);
         }
         let (obstacle, mount) = (obstructs.map(|inode| mount.kernel.obstacle(inode)), mount.clone());
         runtime.spawn(async move {
+            let _waiting = mount.stats.waiting(op);
             let result = tokio::select! {
                 biased;
                 result = work => result,
-                // Not EINTR, which would say that nothing was done: a change may still commit.
-                () = caller.killed() => Err(dfs_client::Error::Cluster("a waiting process was killed".into())),
+                () = caller.killed() => Err(Error::Killed),
             };
             finish(&mount, result);
             drop(obstacle);
         });
     }
+}
+
+fn guarded<T: 'static>(mount: Arc<Mount>, early: bool, needs: Vec<Need>, work: Work<T>) -> Work<T> {
+    Box::pin(async move {
+        if early {
+            return Err(mount.root.awaited().await);
+        }
+        for need in needs {
+            mount.check_squashed(need).await?;
+        }
+        work.await
+    })
 }

@@ -158,7 +158,7 @@ impl KernelCache for Invalidator {
     }
 
     fn evicted(&self, inodes: Vec<InodeId>) {
-        let numbers = self.numbers;
+        let numbers = self.numbers.clone();
         drop(self.notify(move |kernel| {
             inodes.into_iter().try_for_each(|id| kernel.invalidate(numbers.kernel(id), 0..0).map(drop))
         }));

@@ -6,19 +6,23 @@ pub mod control;
 mod dispatch;
 mod file_calls;
 mod invalidation;
+mod monitoring;
 pub mod mount_point;
 mod name_calls;
 mod notifier;
 mod options;
+mod root;
+mod squashing;
+pub mod stats;
 mod translate;
 mod xattr_calls;
 
 pub use options::{MountOptions, OptionError};
+pub use root::Root;
 
 use adapter::Adapter;
 use control::MountInfo;
 use dfs_client::Client;
-use dfs_common::ids::InodeId;
 use fuser::{Config, MountOption, Session, SessionACL};
 use invalidation::Invalidator;
 use std::io;
@@ -32,7 +36,9 @@ const READ_AHEAD_KIB: &str = "1024";
 struct Mount {
     client: Arc<Client>,
     kernel: Arc<Invalidator>,
+    root: Root,
     numbers: translate::Numbers,
+    stats: Arc<stats::Stats>,
     info: MountInfo,
     /// Mounted with `-o sync`.
     sync_writes: bool,
@@ -41,17 +47,19 @@ struct Mount {
 /// A mount that the kernel knows of. Its requests wait until [`Self::serve`].
 pub struct Mounted(Session<Adapter>);
 
-/// Mounts the directory `root` of the client's filesystem. Call it within a tokio runtime that has worker threads.
+/// Mounts the directory `root` of the client's filesystem. Call it once in a process, within a tokio runtime
+/// that has worker threads.
 pub fn mount(
     client: Arc<Client>,
-    root: InodeId,
+    root: Root,
     source: &str,
     path: &Path,
     options: &MountOptions,
     info: MountInfo,
 ) -> io::Result<Mounted> {
-    let numbers = translate::Numbers { root };
-    let kernel = Arc::new(Invalidator::new(numbers));
+    let (numbers, stats) = (root.numbers(), Arc::<stats::Stats>::default());
+    monitoring::start(&client, &stats);
+    let kernel = Arc::new(Invalidator::new(numbers.clone()));
     client.serve_kernel(kernel.clone());
     let is_root = nix::unistd::geteuid().is_root();
 
@@ -59,14 +67,14 @@ pub fn mount(
     config.acl = if is_root || options.allow_other { SessionACL::All } else { SessionACL::Owner };
     config.n_threads =
         Some(std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2).clamp(1, MAX_FUSE_THREADS));
-    config.mount_options = options.kernel_flags(is_root);
+    config.mount_options = options.kernel_flags(is_root, client.rights());
     config.mount_options.extend([
         // fusermount3 takes its options as one list, which a comma in the name would split.
         MountOption::FSName(if is_root { source.into() } else { source.replace([',', '\\'], "_") }),
         MountOption::CUSTOM("subtype=dfs".into()),
         MountOption::DefaultPermissions,
     ]);
-    let mount = Mount { client, kernel: kernel.clone(), numbers, info, sync_writes: options.sync };
+    let mount = Mount { client, kernel: kernel.clone(), root, numbers, stats, info, sync_writes: options.sync };
     let session = Session::new(Adapter::new(mount), path, &config)?;
     kernel.connect(notifier::Notifier::new(&session)?);
     if let Some(entry) = mount_point::mounted_at(path)? {

@@ -3,10 +3,12 @@
 use crate::Mount;
 use crate::caller::Caller;
 use crate::file_calls::{OpenMode, OpenReply};
+use crate::translate::Numbers;
 use dfs_client::{Error, Found, Listed, Result, Stat};
 use dfs_common::clock::Moment;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{AttrPatch, Kind, Name, NewInode, Refusal};
+use dfs_common::namespace::{AttrPatch, Inode, Kind, Name, NewInode, Refusal};
+use dfs_common::wire::meta::Usage;
 use fuser::{Generation, ReplyAttr, ReplyCreate, ReplyDirectoryPlus, ReplyEntry};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -35,9 +37,18 @@ impl Mount {
 
     /// The kernel trusts its pages again once it has attributes, so they wait until stale pages have gone.
     pub async fn stat(&self, inode: InodeId) -> Result<Stat> {
+        if inode == Numbers::UNKNOWN {
+            // `mount`, `umount` and systemd look at the mount point, and must not wait for the servers.
+            let stand_in = Inode::new(Kind::Directory, 0o755, 0, 0, Default::default());
+            return Ok(Stat { id: inode, inode: stand_in, valid_until: Moment::default() });
+        }
         let stat = self.client.stat(inode).await?;
         self.kernel.settled(inode).await;
         Ok(stat)
+    }
+
+    pub async fn usage(&self) -> Result<Usage> {
+        if self.root.is_known() { self.client.usage().await } else { Ok(Usage::default()) }
     }
 
     pub async fn settle(&self, found: Found) -> Result<Found> {
@@ -118,7 +129,7 @@ impl Mount {
         let entries = self.client.list(dir, offset, room / LISTED_BYTES).await?;
         let mut dots = Vec::new();
         if offset < 2 {
-            let parent = if dir == self.numbers.root { dir } else { self.client.stat(dir).await?.inode.parent };
+            let parent = if dir == self.numbers.root() { dir } else { self.client.stat(dir).await?.inode.parent };
             dots.extend([(".", dir, 1), ("..", parent, 2)].into_iter().skip(offset as usize));
         }
         for listed in &entries {

@@ -7,33 +7,41 @@ use dfs_common::namespace::{Inode, Kind, Name, Refusal};
 use fuser::{Errno, FileAttr, FileType, INodeNo};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
 
 /// What programs take as the best size for a read or a write.
 const IO_BYTES: u32 = 128 << 10;
 const DIRECTORY_BYTES: u64 = 4096;
 
 /// The kernel calls the top of a mount 1, whichever directory it is.
-#[derive(Clone, Copy)]
+#[derive(Clone, Default)]
 pub struct Numbers {
-    pub root: InodeId,
+    pub root: Arc<OnceLock<InodeId>>,
 }
 
 impl Numbers {
-    pub fn ours(self, number: INodeNo) -> InodeId {
-        if number == INodeNo::ROOT { self.root } else { InodeId(number.0) }
+    /// Stands for the top until that is known. No inode has this number.
+    pub const UNKNOWN: InodeId = InodeId(0);
+
+    pub fn root(&self) -> InodeId {
+        self.root.get().copied().unwrap_or(Self::UNKNOWN)
     }
 
-    pub fn kernel(self, id: InodeId) -> INodeNo {
-        if id == self.root { INodeNo::ROOT } else { INodeNo(id.0) }
+    pub fn ours(&self, number: INodeNo) -> InodeId {
+        if number == INodeNo::ROOT { self.root() } else { InodeId(number.0) }
     }
 
-    pub fn attributes(self, Stat { id, inode, .. }: &Stat) -> FileAttr {
+    pub fn kernel(&self, id: InodeId) -> INodeNo {
+        if id == self.root() || id == Self::UNKNOWN { INodeNo::ROOT } else { INodeNo(id.0) }
+    }
+
+    pub fn attributes(&self, Stat { id, inode, .. }: &Stat) -> FileAttr {
         let (size, allocated) =
             if inode.is_directory() { (DIRECTORY_BYTES, DIRECTORY_BYTES) } else { (inode.size, inode.allocated) };
         FileAttr { size, blocks: allocated.div_ceil(512), ..self.bare_attributes(*id, inode) }
     }
 
-    fn bare_attributes(self, id: InodeId, inode: &Inode) -> FileAttr {
+    fn bare_attributes(&self, id: InodeId, inode: &Inode) -> FileAttr {
         FileAttr {
             ino: self.kernel(id),
             size: 0,
@@ -56,7 +64,7 @@ impl Numbers {
     /// For listing a name whose attributes are not at hand. FUSE's way, a node id of 0, fuser would also write as
     /// the entry's inode number, which hides it. With an impossible size the kernel lists the name, takes nothing
     /// else, and forgets the lookup.
-    pub fn withheld_attributes(self, id: InodeId, kind: Kind) -> FileAttr {
+    pub fn withheld_attributes(&self, id: InodeId, kind: Kind) -> FileAttr {
         FileAttr { size: u64::MAX, ..self.bare_attributes(id, &Inode::new(kind, 0, 0, 0, Default::default())) }
     }
 }

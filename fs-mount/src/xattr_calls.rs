@@ -9,11 +9,15 @@ use dfs_common::namespace::{ACL_ACCESS, Refusal, SetXattr, XattrMode};
 use fuser::{Errno, ReplyXattr};
 
 impl Mount {
-    pub async fn get_xattr(&self, inode: InodeId, name: Bytes) -> Result<Bytes> {
-        if name == control::INFO {
-            let info = control::MountInfo { inode: inode.0, ..self.info.clone() };
-            return Ok(serde_json::to_vec(&info).map_err(|_| Refusal::Invalid)?.into());
+    /// `None` unless the name is one that the daemon answers by itself.
+    pub fn control_report(&self, inode: InodeId, name: &[u8]) -> Option<serde_json::Result<Vec<u8>>> {
+        if name == control::INFO.as_bytes() {
+            return Some(serde_json::to_vec(&control::MountInfo { inode: inode.0, ..self.info.clone() }));
         }
+        (name == control::STATS.as_bytes()).then(|| serde_json::to_vec(&self.stats.snapshot(&self.client)))
+    }
+
+    pub async fn get_xattr(&self, inode: InodeId, name: Bytes) -> Result<Bytes> {
         Ok(self.client.with_xattrs(inode, |xattrs| xattrs.get(&name).cloned()).await?.ok_or(Refusal::NoXattr)?)
     }
 

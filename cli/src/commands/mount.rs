@@ -1,14 +1,16 @@
 //! `dfs mount`: the daemon, and starting it in the background.
 
 use crate::output::ERROR_PREFIX;
-use crate::{Usage, process};
+use crate::{Usage, monitoring, output, process};
 use anyhow::{Context, bail};
 use dfs_client::Client;
 use dfs_common::config::{self, ClientConfig};
+use dfs_common::trust::Upkeep;
 use dfs_fs_mount::control::MountInfo;
-use dfs_fs_mount::{MountOptions, mount_point};
+use dfs_fs_mount::{MountOptions, Root, mount_point};
 use std::fs::File;
 use std::io::{self, Read, Write};
+use std::net::Ipv4Addr;
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf, absolute};
 use std::process::Stdio;
@@ -19,12 +21,15 @@ use std::time::Duration;
 const DRAIN_LIMIT: Duration = Duration::from_secs(3600);
 const MAX_WORKER_THREADS: usize = 8;
 const READY: &str = "mounted";
+const READY_EARLY: &str = "mounted early";
 
 #[derive(Default, clap::Args)]
 #[command(after_help = "Options for -o:
   writeback        Only fsync waits for the servers; all else is sent within a second, in order
   timeout=SECONDS  How long a call waits out an outage before EIO [default: 60; 0 is for ever]
   log=FILE         Where the daemon logs [default: syslog, or the terminal with -f]
+  metrics=ADDRESS  Where to serve /metrics and /health [default: a free port of 127.0.0.1]
+  bg               Mount even if no server answers yet; _netdev and nofail do the same
   ro, nosuid, nodev, noexec, sync, allow_other and the other standard ones")]
 pub struct Args {
     /// The cluster's client configuration, such as the client.toml that `dfs up` writes
@@ -76,23 +81,27 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         .and_then(|folder| File::open(folder).ok())
         .filter(|folder| folder.try_lock_shared().is_ok());
     let source = args.source.clone().unwrap_or(config_path.to_string_lossy().into());
-    let info = MountInfo {
+    let upkeep = Upkeep::for_client(&config, Some(&config_path));
+    let mut info = MountInfo {
         cluster: config.credential.cluster()?,
         config: config_path,
-        metas: config.metas.clone(),
+        metas: upkeep.metas(),
         pid: std::process::id(),
+        metrics: None,
         inode: 0,
     };
     let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2).clamp(1, MAX_WORKER_THREADS);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
     let served = runtime.block_on(async {
-        let client = Arc::new(Client::connect(&config, options.client.clone()).await?);
+        info.metrics = Some(monitoring::serve(options.metrics.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()))?);
+        let client = Arc::new(Client::connect_with(upkeep, options.client.clone()).await?);
         let mounted = async {
-            let root = find_root(&client, subdirectory).await?;
+            let root = Root::find(&client, subdirectory, &options.client).await;
+            let root = root.with_context(|| format!("cannot mount the directory /{subdirectory} of the filesystem"))?;
+            let word = args.daemon.then_some(if root.is_known() { READY } else { READY_EARLY });
             let stop = process::stop_signal()?;
             let mounted = dfs_fs_mount::mount(client.clone(), root, &source, &path, &options, info);
-            serve(mounted.with_context(|| format!("cannot mount on {}", path.display()))?, &path, args.daemon, stop)
-                .await
+            serve(mounted.with_context(|| format!("cannot mount on {}", path.display()))?, &path, word, stop).await
         };
         let served = mounted.await;
         tokio::select! {
@@ -111,28 +120,18 @@ fn split_source(source: &str) -> Result<(Vec<String>, &str), Usage> {
     Ok((hosts.split(',').map(String::from).collect(), subdirectory))
 }
 
-/// A subdirectory is left open, so that it outlives its removal as a mounted directory must.
-async fn find_root(client: &Client, subdirectory: &str) -> anyhow::Result<dfs_common::ids::InodeId> {
-    if subdirectory.is_empty() {
-        return Ok(dfs_common::ids::InodeId::ROOT);
-    }
-    let open = async {
-        let root = client.resolve(subdirectory.as_bytes()).await?;
-        root.inode.require_directory()?;
-        client.open(root.id, false).await.map(|_| root.id)
-    };
-    open.await.with_context(|| format!("cannot mount the directory /{subdirectory} of the filesystem"))
-}
-
+/// A daemon has a `word` for the process that started it.
 async fn serve(
     mounted: dfs_fs_mount::Mounted,
     path: &Path,
-    daemon: bool,
+    word: Option<&str>,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let serving = tokio::task::spawn_blocking(|| mounted.serve());
-    if daemon {
-        eprint!("{READY}");
+    if let Some(word) = word {
+        // No sooner: an automount lets only its own process group touch the mount point without waiting for the mount.
+        nix::unistd::setsid()?;
+        eprint!("{word}");
         nix::unistd::dup2_stderr(File::options().write(true).open("/dev/null")?)?;
     }
     tracing::info!("mounted on {:?}", path);
@@ -144,7 +143,7 @@ async fn serve(
 
 /// Returns once the daemon has mounted, or with its complaint.
 fn start_daemon(args: &Args, config: &Path, path: &Path, log: Option<&Path>) -> anyhow::Result<()> {
-    let mut command = process::detached_self()?;
+    let mut command = process::self_again(false)?;
     command.arg("mount").args([config, path]).arg("--daemon").stderr(Stdio::piped());
     command.args(args.options.iter().map(|list| format!("-o={list}")));
     command.args(args.source.iter().map(|source| format!("--source={source}")));
@@ -155,6 +154,10 @@ fn start_daemon(args: &Args, config: &Path, path: &Path, log: Option<&Path>) -> 
     let mut said = Vec::new();
     daemon.stderr.take().context("no pipe from the daemon")?.take(1 << 16).read_to_end(&mut said)?;
     if said.ends_with(READY.as_bytes()) {
+        return Ok(());
+    }
+    if said.ends_with(READY_EARLY.as_bytes()) {
+        output::warn(&format!("the servers do not answer yet, so calls on {} wait for them", path.display()));
         return Ok(());
     }
     let status = daemon.wait()?;

@@ -18,6 +18,9 @@ pub struct Opened {
 impl State {
     /// Any hold keeps the inode alive, so opening needs no lease and recalls none.
     pub(super) fn open(&mut self, inode: InodeId, writable: bool) -> std::result::Result<Opened, Stop> {
+        if writable && self.cache.rights.read_only {
+            return Err(Refusal::ReadOnly.into());
+        }
         if self.cache.node(inode).is_none() {
             self.cache.leased(inode, Hold::Shared)?;
         }

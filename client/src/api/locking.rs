@@ -59,7 +59,7 @@ impl Client {
             state.unlock_all(inode, owner)
         };
         match answer {
-            Some(answer) => self.core.deadline().bound(answer).await.map(drop),
+            Some(answer) => self.core.await_leader(answer).await.map(drop),
             None => Ok(()),
         }
     }
@@ -86,12 +86,12 @@ impl Client {
         let outcome = tokio::select! {
             biased;
             outcome = &mut answer => outcome.ok(),
-            () = self.outage() => return Err(Error::TimedOut),
+            error = self.outage() => return Err(error),
             () = interrupt => {
                 self.core.state.lock().cancel_lock(id);
-                let _ = timeout(CANCEL_LIMIT, self.answered(&answer)).await;
+                let answered = timeout(CANCEL_LIMIT, &mut answer).await;
                 self.core.state.lock().withdraw_lock(id);
-                answer.try_recv().ok()
+                answered.map_or_else(|_| answer.try_recv().ok(), |outcome| outcome.ok())
             }
         };
         match outcome.unwrap_or(LockOutcome::Cancelled) {
@@ -109,21 +109,20 @@ impl Client {
         }
     }
 
-    async fn answered(&self, answer: &oneshot::Receiver<LockOutcome>) {
-        while answer.is_empty() {
-            sleep(Duration::from_millis(1)).await;
-        }
-    }
-
-    /// Returns once the leader has been out of reach for the timeout, counted from this call at the earliest.
-    async fn outage(&self) {
-        let Some(limit) = self.core.options.timeout else { return std::future::pending().await };
+    /// Returns once the servers turn this client away, or the leader has been out of reach for the timeout, counted
+    /// from this call at the earliest.
+    async fn outage(&self) -> Error {
         let mut reached = self.now();
-        while self.now().since(reached) < limit {
+        while self.core.options.timeout.is_none_or(|limit| self.now().since(reached) < limit) {
             sleep(OUTAGE_CHECK).await;
-            if self.core.state.lock().session.attached {
+            let state = self.core.state.lock();
+            if let Err(barred) = state.require_welcome() {
+                return barred;
+            }
+            if state.session.attached {
                 reached = self.now();
             }
         }
+        Error::TimedOut
     }
 }

@@ -1,11 +1,12 @@
 //! Finding things out: attributes, names and listings, each with how long a kernel may believe it.
 
 use crate::Client;
+use crate::cache::Cached;
 use crate::error::{Error, Result};
 use crate::state::{State, Stop};
 use dfs_common::clock::Moment;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Entry, Inode, Name, Refusal};
+use dfs_common::namespace::{Entry, Inode, Name, Refusal, SEARCH};
 use dfs_common::wire::meta::{MetaReply, MetaRequest, Usage};
 use dfs_common::wire::session::{Hold, Part, Want};
 use std::time::Duration;
@@ -62,7 +63,10 @@ impl State {
     pub(super) fn found(&mut self, dir: InodeId, id: InodeId) -> std::result::Result<Found, Stop> {
         let stat = self.stat_for(id, NAME_LIFE)?;
         let (now, mut name_valid_until) = (self.now, self.now);
-        let calm = self.cache.has_kernel && self.cache.contended_until < now;
+        // The kernel would let root use a cached name in a directory that a squashed root may not search.
+        let private = |dir: &Cached| dir.inode.mode & SEARCH == 0;
+        let guarded = self.cache.rights.squash_root && self.cache.under(dir, Hold::Shared).is_none_or(private);
+        let calm = self.cache.has_kernel && self.cache.contended_until < now && !guarded;
         if let Some(dir) = self.cache.node(dir) {
             dir.used_at = now;
             if calm && dir.is_staying() && dir.kernel.contended_until < now {
@@ -92,9 +96,9 @@ impl Client {
             .await
     }
 
-    /// Follows a path from the root. It follows no symlink, and refuses `..`.
+    /// Follows a path from the credential's top. It follows no symlink, and refuses `..`.
     pub async fn resolve(&self, path: &[u8]) -> Result<Stat> {
-        let mut stat = self.stat(InodeId::ROOT).await?;
+        let mut stat = self.stat(self.rights().top).await?;
         for part in path.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b".")) {
             stat = self.lookup(stat.id, &Name::new(part)?).await?.stat;
             self.forget(stat.id, 1);
@@ -147,7 +151,7 @@ impl Client {
     }
 
     pub async fn usage(&self) -> Result<Usage> {
-        match self.core.deadline().bound(self.core.leader.call(&MetaRequest::Usage)).await? {
+        match self.core.await_leader(self.core.leader.call(&MetaRequest::Usage)).await? {
             Ok(MetaReply::Usage(usage)) => Ok(usage),
             Ok(_) => Err(Error::Cluster("the leader gave an unexpected reply".into())),
             Err(error) => Err(Error::Cluster(error.to_string())),

@@ -6,6 +6,7 @@ mod locking;
 mod lookup;
 mod names;
 mod read_path;
+mod read_retries;
 mod short_reads;
 mod write_path;
 

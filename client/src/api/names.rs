@@ -2,7 +2,7 @@
 
 use super::{Found, Opened};
 use crate::Client;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::op_log::Seq;
 use crate::state::{State, Stop};
 use dfs_common::ids::InodeId;
@@ -14,10 +14,20 @@ impl State {
         if let Some(name) = name {
             self.cache.child(dir, Hold::Exclusive, name, Hold::Nothing)?;
         }
+        self.require_room_for_names(dir, name)?;
         let inode = self.session.peek_inode().ok_or(Stop::Wait)?;
         let seq = self.change(Op::Create { dir, name: name.cloned(), inode, new: new.clone() })?;
         self.session.use_inode();
         Ok((seq, self.found(dir, inode)?))
+    }
+
+    /// A name that exists is left for the rules to refuse, since its caller may go on to open it.
+    fn require_room_for_names(&self, dir: InodeId, name: Option<&Name>) -> std::result::Result<(), Stop> {
+        if !self.session.map.names_full {
+            return Ok(());
+        }
+        let existing = name.map(|name| self.cache.child(dir, Hold::Exclusive, name, Hold::Nothing)).transpose()?;
+        existing.flatten().map(drop).ok_or(Error::NoSpace.into())
     }
 
     /// The inode of a name that is about to change.
@@ -54,6 +64,7 @@ impl Client {
 
     pub async fn link(&self, inode: InodeId, dir: InodeId, name: &Name) -> Result<Found> {
         self.change(|state| {
+            state.require_room_for_names(dir, Some(name))?;
             let seq = state.change(Op::Link { dir, name: name.clone(), inode })?;
             Ok((Some(seq), state.found(dir, inode)?))
         })

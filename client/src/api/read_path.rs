@@ -1,40 +1,52 @@
 //! Reading a file: a plan is made under the lease, and then carried out without it, since stripes never change.
 
 use crate::Client;
-use crate::cache::Cached;
+use crate::cache::{Cached, Edition};
 use crate::error::{Error, Result};
 use crate::handles::Handle;
 use crate::state::{State, Stop};
 use crate::stripes::{Access, ReadFailure, Span};
 use bytes::Bytes;
 use dfs_common::MIB;
-use dfs_common::ids::InodeId;
+use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::namespace::{Extent, Source};
 use dfs_common::stripe::placement::BlockServer;
 use dfs_common::stripe::{Checksum, Layout};
 use dfs_common::wire::session::{Hold, Part, Want};
 use std::ops::Range;
-use std::time::Duration;
 
 const MAX_READ_BYTES: usize = 4 * MIB;
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// The kernel repeats a failed read page by page; those do not each wait out the timeout again.
-const RECENT_FAILURE: Duration = Duration::from_secs(1);
 
+#[derive(PartialEq)]
 enum Segment {
     Zeros(usize),
     Bytes(Bytes),
-    Inline { whole: Bytes, checksum: Checksum, part: Range<usize> },
+    Inline {
+        whole: Bytes,
+        checksum: Checksum,
+        part: Range<usize>,
+    },
     Stored(Span),
+    /// The stripe had no record: a job may have replaced it while the leader read the extents.
+    Unplaced(StripeId),
 }
 
-struct ReadPlan {
-    inode: InodeId,
+pub(super) struct ReadPlan {
+    pub inode: InodeId,
     /// It ends before both the range and the file do.
-    partial: bool,
+    pub partial: bool,
+    /// Of the extents that it was made from.
+    pub edition: Edition,
     segments: Vec<Segment>,
     access: Access,
     ahead: Vec<Span>,
+}
+
+impl ReadPlan {
+    pub fn has_same_places(&self, other: &Self) -> bool {
+        let remote = |segment: &&Segment| matches!(segment, Segment::Stored(_) | Segment::Unplaced(_));
+        self.segments.iter().filter(remote).eq(other.segments.iter().filter(remote))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +64,7 @@ pub struct StripeInfo {
 }
 
 impl State {
-    fn plan_read(&mut self, handle: Handle, offset: u64, len: usize) -> std::result::Result<ReadPlan, Stop> {
+    pub(super) fn plan_read(&mut self, handle: Handle, offset: u64, len: usize) -> std::result::Result<ReadPlan, Stop> {
         let inode = self.handles.get(handle)?.inode;
         let asked = offset..offset.saturating_add(len as u64);
         // A range of very many extents comes in parts, and the lease may change hands between them.
@@ -65,15 +77,15 @@ impl State {
         let range = asked.start.min(size)..asked.end.min(size).min(cached.known_until(offset));
         let partial = range.end < asked.end.min(size);
 
-        let mut segments = Vec::new();
+        let (mut segments, edition) = (Vec::new(), cached.edition);
         match run.filter(|run| run.offset < range.end && range.start < run.end()) {
-            None => self.plan_range(cached, range.clone(), &mut segments)?,
+            None => self.plan_range(cached, range.clone(), &mut segments),
             Some(run) => {
                 let (from, until) = (run.offset.max(range.start), run.end().min(range.end));
-                self.plan_range(cached, range.start..from, &mut segments)?;
+                self.plan_range(cached, range.start..from, &mut segments);
                 let buffered = &run.bytes[(from - run.offset) as usize..(until - run.offset) as usize];
                 segments.push(Segment::Bytes(Bytes::copy_from_slice(buffered)));
-                self.plan_range(cached, until..range.end, &mut segments)?;
+                self.plan_range(cached, until..range.end, &mut segments);
             }
         }
 
@@ -81,7 +93,7 @@ impl State {
         let (mut later, window) = (Vec::new(), window.start..window.end.min(size));
         let mapped_until = cached.known_until(window.start).min(window.end);
         if !window.is_empty() {
-            self.plan_range(cached, window.start..mapped_until, &mut later)?;
+            self.plan_range(cached, window.start..mapped_until, &mut later);
             self.handles.get(handle)?.pattern.started(mapped_until);
         }
         if mapped_until < window.end && self.handles.get(handle)?.pattern.should_map(mapped_until) {
@@ -92,10 +104,17 @@ impl State {
             (node.used_at, node.kernel.pages_fresh, node.kernel.has_pages) = (self.now, true, true);
         }
         let stored = |segment| if let Segment::Stored(span) = segment { Some(span) } else { None };
-        Ok(ReadPlan { inode, partial, segments, access, ahead: later.into_iter().filter_map(stored).collect() })
+        Ok(ReadPlan {
+            inode,
+            partial,
+            edition,
+            segments,
+            access,
+            ahead: later.into_iter().filter_map(stored).collect(),
+        })
     }
 
-    fn plan_range(&self, cached: &Cached, range: Range<u64>, segments: &mut Vec<Segment>) -> Result<()> {
+    fn plan_range(&self, cached: &Cached, range: Range<u64>, segments: &mut Vec<Segment>) {
         let mut at = range.start;
         for extent in cached.extents(range.clone()) {
             let (from, until) = (extent.offset.max(at), extent.end().min(range.end));
@@ -109,17 +128,17 @@ impl State {
                     segments.push(Segment::Inline { whole: bytes.clone(), checksum: *checksum, part });
                 }
                 Source::Stripe { stripe, start, .. } => {
-                    let part = start + part.start..start + part.end;
+                    let (part, used) = (start + part.start..start + part.end, *start..start + extent.len);
                     if let Some(bytes) = self.log.uploading(*stripe) {
                         segments.push(Segment::Bytes(bytes.slice(part.start as usize..part.end as usize)));
                     } else {
-                        let layout =
-                            cached.layout(*stripe).filter(|layout| part.end <= layout.len && layout.is_well_formed());
-                        let layout =
-                            layout.ok_or_else(|| Error::Unreadable(format!("stripe {stripe}: it has no record")))?;
-                        let spans =
-                            layout.locate(part).map(|(index, range)| Span { layout: layout.clone(), index, range });
-                        segments.extend(spans.map(Segment::Stored));
+                        let Some(layout) =
+                            cached.layout(*stripe).filter(|layout| used.end <= layout.len && layout.is_well_formed())
+                        else {
+                            return segments.push(Segment::Unplaced(*stripe));
+                        };
+                        let span = |(index, range)| Span { layout: layout.clone(), index, range, extent: used.clone() };
+                        segments.extend(layout.locate(part).map(span).map(Segment::Stored));
                     }
                 }
             }
@@ -128,7 +147,6 @@ impl State {
         if at < range.end {
             segments.push(Segment::Zeros((range.end - at) as usize));
         }
-        Ok(())
     }
 }
 
@@ -149,34 +167,7 @@ impl Client {
         }
     }
 
-    async fn read_part(&self, handle: Handle, offset: u64, len: usize) -> Result<(Bytes, bool)> {
-        let mut deadline = self.core.deadline();
-        let mut refetched = false;
-        loop {
-            let plan = self.core.run(|state| state.plan_read(handle, offset, len)).await?;
-            let failure = match self.gather(&plan).await {
-                Ok(bytes) => return Ok((bytes, plan.partial)),
-                Err(failure) => failure,
-            };
-            // The stripe may have moved, or been replaced and erased, since its extent was cached.
-            let first = !std::mem::replace(&mut refetched, true);
-            let hopeless = {
-                let mut state = self.core.state.lock();
-                if first {
-                    state.trim(plan.inode);
-                }
-                failure == ReadFailure::Damaged || self.now() < state.handles.get(handle)?.failed_at + RECENT_FAILURE
-            };
-            if !first && (hopeless || deadline.bound(tokio::time::sleep(RETRY_PAUSE)).await.is_err()) {
-                self.core.state.lock().handles.get(handle)?.failed_at = self.now();
-                let cause =
-                    if failure == ReadFailure::Damaged { "it is damaged" } else { "too few of its servers answer" };
-                return Err(Error::Unreadable(format!("inode {} at offset {offset}: {cause}", plan.inode)));
-            }
-        }
-    }
-
-    async fn gather(&self, plan: &ReadPlan) -> std::result::Result<Bytes, ReadFailure> {
+    pub(super) async fn gather(&self, plan: &ReadPlan) -> std::result::Result<Bytes, ReadFailure> {
         let stripes = &self.core.stripes;
         let read = async |segment: &Segment| match segment {
             Segment::Zeros(len) => Ok(vec![0; *len].into()),
@@ -184,7 +175,7 @@ impl Client {
             Segment::Inline { whole, checksum, part } if Checksum::of_inline(whole) == *checksum => {
                 Ok(whole.slice(part.clone()))
             }
-            Segment::Inline { .. } => Err(ReadFailure::Damaged),
+            Segment::Inline { .. } | Segment::Unplaced(_) => Err(ReadFailure::Damaged),
             Segment::Stored(span) => stripes.read(span, plan.access).await,
         };
         plan.ahead.iter().for_each(|span| stripes.read_ahead(span));

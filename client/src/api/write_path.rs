@@ -6,7 +6,7 @@ use crate::handles::Handle;
 use crate::state::{State, Stop};
 use dfs_common::MIB;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{CAPABILITY, MAX_FILE_BYTES, Op, Refusal};
+use dfs_common::namespace::{ACL_ACCESS, CAPABILITY, MAX_FILE_BYTES, Op, Refusal, WRITE};
 use dfs_common::wire::session::Hold;
 use std::ops::Range;
 
@@ -62,6 +62,17 @@ impl State {
         Err(Stop::Wait)
     }
 
+    /// Also caches the xattrs that the rules will read when the bytes are logged.
+    fn require_write_access(&self, inode: InodeId) -> std::result::Result<(), Stop> {
+        if self.cache.rights.squash_root {
+            let has_acl = self.cache.xattrs(inode, Hold::Exclusive)?.contains_key(ACL_ACCESS);
+            if !self.cache.rights.allows(&self.cache.leased(inode, Hold::Exclusive)?.inode, has_acl, WRITE) {
+                return Err(Refusal::Denied.into());
+            }
+        }
+        Ok(())
+    }
+
     /// Returns whether the mode changed.
     fn drop_privileges(&mut self, inode: InodeId, mode: WriteMode) -> std::result::Result<bool, Stop> {
         let set_id =
@@ -85,6 +96,7 @@ impl State {
             self.log.urge();
             return Err(Stop::Wait);
         }
+        self.require_write_access(inode)?;
         let offset = match at {
             WriteAt::Offset(offset) => offset,
             WriteAt::End => {
@@ -131,18 +143,20 @@ impl State {
             }
             inline_bytes += extent.inline_len();
             if let Some(stripe) = extent.stripe() {
-                let Some(layout) = source.layout(stripe) else {
-                    // The stripe is still being stored.
+                if self.log.uploading(stripe).is_some() {
                     self.log.urge();
                     return Err(Stop::Wait);
-                };
-                layouts.push(layout.clone());
+                }
+                layouts.extend(source.layout(stripe).cloned());
             }
         }
         self.reserve(inline_bytes as u64)?;
         self.change(Op::CopyRange { from, range: range.start..end, to, offset })?;
         self.credit.spend(inline_bytes as u64);
         layouts.into_iter().for_each(|layout| self.cache.add_layout(to, layout));
+        if self.cache.is_outdated(from) {
+            self.cache.mark_outdated(to);
+        }
         Ok(end - range.start)
     }
 }

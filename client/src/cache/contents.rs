@@ -1,5 +1,6 @@
 //! What is cached of one leased inode: its attributes, and some ranges of its entries or extents.
 
+use super::Edition;
 use bytes::Bytes;
 use dfs_common::ids::StripeId;
 use dfs_common::namespace::{Entry, Extent, Inode, Name, Xattrs};
@@ -26,6 +27,8 @@ pub struct Cached {
     layouts: HashMap<StripeId, Arc<Layout>>,
     xattrs: Option<Xattrs>,
     pub bytes: usize,
+    /// Zero until it is in the cache.
+    pub edition: Edition,
 }
 
 fn xattr_bytes(name: &Bytes, value: &Bytes) -> usize {
@@ -41,7 +44,7 @@ impl Cached {
             _ => known.insert(0..u64::MAX),
         }
         let (entries, extents, layouts) = Default::default();
-        Self { bytes: inode.target.len(), inode, known, entries, extents, layouts, xattrs: None }
+        Self { bytes: inode.target.len(), inode, known, entries, extents, layouts, xattrs: None, edition: 0 }
     }
 
     /// The first part of the range that is not cached.

@@ -39,11 +39,17 @@ impl State {
 
     /// Drops a node's entries or extents, unless changes depend on them. The lease stays.
     pub fn trim(&mut self, id: InodeId) {
-        if let Some(held) = self.cache.nodes.get(&id).filter(|node| self.is_settled(id, node)).map(|node| node.held) {
-            self.cache.edit_cached(id, |cached| *cached = Cached::new(cached.inode.clone()));
-            // It lowers nothing, but a grant now on its way may be older than what was just dropped.
-            self.session.release(vec![(id, held)]);
+        if self.cache.nodes.get(&id).is_some_and(|node| self.is_settled(id, node)) {
+            self.drop_contents(id);
         }
+    }
+
+    /// The server must have all of this client's changes to the inode.
+    pub fn drop_contents(&mut self, id: InodeId) {
+        let Some(held) = self.cache.nodes.get(&id).map(|node| node.held) else { return };
+        self.cache.edit_cached(id, |cached| *cached = Cached::new(cached.inode.clone()));
+        // It lowers nothing, but a grant now on its way may be older than what was just dropped.
+        self.session.release(vec![(id, held)]);
     }
 
     pub fn shrink_cache(&mut self) {
@@ -76,8 +82,7 @@ impl State {
     pub fn release_unneeded(&mut self) {
         let mut released = Vec::new();
         for id in std::mem::take(&mut self.cache.lingering) {
-            let lingers = |node: &&Node| node.cached().is_none_or(|cached| cached.inode.links == 0);
-            let Some(node) = self.cache.nodes.get(&id).filter(lingers) else { continue };
+            let Some(node) = self.cache.nodes.get(&id).filter(|node| node.may_linger()) else { continue };
             // A directory may be someone's working directory without being open. The kernel's forgetting it brings
             // it back here. A file that another mount removed is not kept so: the kernel may not look again for days.
             let kernel_decides = node.is_directory || (node.unlinked_here && node.cached().is_some());

@@ -2,19 +2,21 @@
 
 mod contents;
 mod eviction;
+mod moves;
 mod planning;
 mod prefetch;
 
 pub use contents::Cached;
+pub use moves::Edition;
 
 use crate::kernel::Stale;
 use crate::state::Stop;
 use dfs_common::clock::Moment;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Entry, Name, Xattrs};
+use dfs_common::namespace::{Entry, Name, Rights, Xattrs};
 use dfs_common::stripe::Layout;
 use dfs_common::wire::session::{Grant, Hold, Part, Want};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -66,6 +68,11 @@ impl Node {
         self.cached.as_deref()
     }
 
+    /// Whether it may be held only to keep its inode alive.
+    fn may_linger(&self) -> bool {
+        self.cached().is_none_or(|cached| cached.inode.links == 0)
+    }
+
     /// Whether what is read now stays true for longer than this call.
     pub fn is_staying(&self) -> bool {
         self.recalled_to.is_none_or(|keep| keep >= Hold::Shared)
@@ -79,7 +86,13 @@ pub struct Cache {
     pins: HashMap<InodeId, u32>,
     /// Nodes that may be held only to keep an inode alive.
     lingering: HashSet<InodeId>,
+    /// Files whose cached extents may point at old places.
+    outdated: BTreeSet<InodeId>,
+    editions: Edition,
     next_eviction: Moment,
+    pub rights: Rights,
+    pub hits: u64,
+    pub misses: u64,
     /// For the kernel to hear of.
     pub evicted: Vec<InodeId>,
     pub has_kernel: bool,
@@ -92,14 +105,19 @@ fn miss(inode: InodeId, hold: Hold, part: Part) -> Stop {
 }
 
 impl Cache {
-    pub fn new(budget_bytes: usize) -> Self {
+    pub fn new(budget_bytes: usize, rights: Rights) -> Self {
         Self {
             nodes: HashMap::new(),
             content_bytes: 0,
             budget_bytes,
             pins: HashMap::new(),
             lingering: HashSet::new(),
+            outdated: BTreeSet::new(),
+            editions: 0,
             next_eviction: Moment::default(),
+            rights,
+            hits: 0,
+            misses: 0,
             evicted: Vec::new(),
             has_kernel: false,
             contended_until: Moment::default(),
@@ -108,6 +126,15 @@ impl Cache {
 
     pub fn node(&mut self, id: InodeId) -> Option<&mut Node> {
         self.nodes.get_mut(&id)
+    }
+
+    /// Notes whether a call's first step found all that it needed.
+    pub fn count<T>(&mut self, stepped: &Result<T, Stop>) {
+        match stepped {
+            Ok(_) | Err(Stop::Fail(_)) => self.hits += 1,
+            Err(Stop::Miss(_)) => self.misses += 1,
+            Err(Stop::Wait) => {}
+        }
     }
 
     pub fn holds(&self) -> Vec<(InodeId, Hold)> {
@@ -163,9 +190,12 @@ impl Cache {
         edit(&mut node.cached);
         node.is_directory |= node.cached().is_some_and(|cached| cached.inode.is_directory());
         self.content_bytes += node.cached().map_or(0, |cached| cached.bytes);
-        if node.cached().is_none_or(|cached| cached.inode.links == 0) {
-            self.lingering.insert(id);
+        if let Some(cached) = node.cached.as_mut().filter(|cached| cached.edition == 0) {
+            self.editions += 1;
+            cached.edition = self.editions;
+            self.outdated.remove(&id);
         }
+        self.lingering.extend(node.may_linger().then_some(id));
     }
 
     fn edit_cached(&mut self, id: InodeId, edit: impl FnOnce(&mut Cached)) {
@@ -188,6 +218,7 @@ impl Cache {
     /// Drops the contents at once, ahead of the lease.
     pub fn distrust(&mut self, id: InodeId) {
         self.edit(id, |cached| *cached = None);
+        self.outdated.remove(&id);
     }
 
     /// As [`Self::distrust`]; returns what the kernel must drop.
@@ -221,7 +252,7 @@ impl Cache {
     pub fn forget(&mut self, id: InodeId, lookups: u64) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
         node.kernel.lookups = node.kernel.lookups.saturating_sub(lookups);
-        self.edit(id, |_| {});
+        self.lingering.extend(node.may_linger().then_some(id));
     }
 
     pub fn pin(&mut self, id: InodeId) {

@@ -56,7 +56,7 @@ impl Cache {
     pub fn plan(&self, change: &Change) -> Result<(Vec<Effect>, Vec<InodeId>), Stop> {
         let view =
             Leased { cache: self, op: &change.op, touches: RefCell::new(change.op.created().into_iter().collect()) };
-        Ok((namespace::plan(&view, change)?, view.touches.into_inner()))
+        Ok((namespace::plan(&view, change, self.rights)?, view.touches.into_inner()))
     }
 
     pub fn apply(&mut self, effects: Vec<Effect>, now: Moment) {

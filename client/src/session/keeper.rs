@@ -68,7 +68,9 @@ impl Core {
             }
             let Some(session) = session else {
                 if let Err(error) = self.open_session(Duration::from_secs(60)).await {
-                    tracing::warn!("cannot open a new session yet: {error}");
+                    if self.leader.refusal().is_none() {
+                        tracing::warn!("cannot open a session yet: {error}");
+                    }
                     sleep(RENEW_INTERVAL).await;
                 }
                 continue;
@@ -81,9 +83,24 @@ impl Core {
             self.state.lock().session.hang_up();
             self.progress.notify_waiters();
             if let Err(error) = ended {
-                tracing::info!("lost touch with the metadata leader at {}: {error}", seat.target.address);
                 self.leader.doubt(&seat).await;
+                if error.is_revocation() {
+                    self.note_refusal(error.to_string());
+                    sleep(RENEW_INTERVAL).await;
+                } else {
+                    tracing::info!("lost touch with the metadata leader at {}: {error}", seat.target.address);
+                }
             }
+        }
+    }
+
+    /// While the servers turn this client away, calls fail at once. It goes on knocking, in case that was a mistake.
+    pub fn note_refusal(&self, why: String) {
+        let mut state = self.state.lock();
+        if !state.session.attached && state.barred.is_none() {
+            tracing::error!("every call now fails: {why}");
+            state.barred = Some(why);
+            self.progress.notify_waiters();
         }
     }
 
@@ -113,7 +130,7 @@ impl Core {
                     state.lose_session(&error);
                     return Ok(());
                 }
-                Ok(_) => state.session.attached = true,
+                Ok(_) => (state.session.attached, state.barred) = (true, None),
             }
             state.log.sendable.notify_one();
         }
@@ -126,7 +143,7 @@ impl Core {
         let (renewed, renewals) = mpsc::channel(1);
         tokio::select! {
             biased;
-            ended = self.listen(&mut *source, renewed) => ended,
+            ended = self.listen(session, &mut *source, renewed) => ended,
             ended = self.renew(seat, renewals) => ended,
             ended = sending => ended,
         }
@@ -160,7 +177,12 @@ impl Core {
         }
     }
 
-    async fn listen(self: &Arc<Self>, source: &mut dyn FrameSource, renewed: mpsc::Sender<Space>) -> Ended {
+    async fn listen(
+        self: &Arc<Self>,
+        session: SessionId,
+        source: &mut dyn FrameSource,
+        renewed: mpsc::Sender<Space>,
+    ) -> Ended {
         let mut in_use: Vec<oneshot::Receiver<()>> = Vec::new();
         loop {
             let message = source.receive().await?.message()?;
@@ -173,7 +195,8 @@ impl Core {
             state.now = self.clock.now();
             let Some(line) = &mut state.session.line else { return Ok(()) };
             match message {
-                Down::Renewed { heard, space } => {
+                Down::Renewed { heard, space, grant } => {
+                    grant.into_iter().for_each(|grant| self.stripes.set_grant(session, grant));
                     line.released.retain(|_, sent| *sent > heard);
                     let _ = renewed.try_send(space);
                 }
@@ -181,7 +204,7 @@ impl Core {
                     self.stripes.set_map(&map);
                     state.session.map = map;
                 }
-                Down::Granted { id, heard, grants, missing } => {
+                Down::Granted { id, heard, grants, refused } => {
                     for grant in grants {
                         if line.released.get(&grant.inode).is_none_or(|&sent| sent <= heard) {
                             state.cache.install(grant, state.now);
@@ -191,11 +214,19 @@ impl Core {
                         self.progress.notify_waiters();
                     }
                     let (_in_use, used) = oneshot::channel();
-                    line.fetches.remove(&id).map(|caller| caller.send(Granted { missing, _in_use }));
+                    line.fetches.remove(&id).map(|caller| caller.send(Granted { refused, _in_use }));
                     in_use.push(used);
                     state.shrink_cache();
                 }
                 Down::Recall(inodes) => inodes.into_iter().for_each(|(inode, keep)| self.recall(state, inode, keep)),
+                Down::Moved(inodes) => {
+                    for inode in inodes {
+                        state.cache.mark_outdated(inode);
+                        if state.cache.is_outdated(inode) {
+                            state.trim(inode);
+                        }
+                    }
+                }
                 Down::Locked { id, outcome } => state.locks.answered(id, outcome),
             }
         }

@@ -8,6 +8,7 @@ pub use locks::Locks;
 
 use dfs_common::clock::Moment;
 use dfs_common::ids::{InodeId, SessionId, StripeId};
+use dfs_common::namespace::Refusal;
 use dfs_common::stripe::Code;
 use dfs_common::wire::session::{ClusterMap, Hold, MAX_FETCHES_IN_FLIGHT, Up, Want};
 use std::collections::{HashMap, VecDeque};
@@ -20,13 +21,13 @@ const MOST_INODE_GRANT: u32 = 1 << 15;
 
 /// A fetch has been answered, and its grants are in the cache. Recalls wait, briefly, until this is dropped.
 pub struct Granted {
-    missing: Vec<InodeId>,
+    refused: Vec<(InodeId, Refusal)>,
     _in_use: oneshot::Sender<()>,
 }
 
 impl Granted {
-    pub fn into_missing(self) -> Vec<InodeId> {
-        self.missing
+    pub fn into_refused(self) -> Vec<(InodeId, Refusal)> {
+        self.refused
     }
 }
 
@@ -48,13 +49,13 @@ pub struct Session {
     pub closed: bool,
     pub map: ClusterMap,
     pub batches_sent: u64,
+    pub stripes_named: u64,
     /// A renewal is wanted before it is due, for more space.
     pub renew_now: Arc<Notify>,
     pub inodes_low: Arc<Notify>,
     nonce: u128,
     attempts: u64,
     line: Option<Line>,
-    stripes_named: u64,
     inodes: VecDeque<Range<InodeId>>,
     inode_grant: u32,
     /// From a lost session, for the kernel to drop before the next one begins.
@@ -68,7 +69,7 @@ impl Session {
             valid_until: Moment::default(),
             attached: false,
             closed: false,
-            map: ClusterMap { code: Code::DEFAULT, servers: Vec::new(), inline_full: false },
+            map: ClusterMap { code: Code::DEFAULT, servers: Vec::new(), inline_full: false, names_full: false },
             batches_sent: 0,
             renew_now: Arc::default(),
             inodes_low: Arc::default(),

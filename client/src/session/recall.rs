@@ -24,10 +24,17 @@ impl Core {
             state.session.skip_inode(inode);
             return state.session.release(vec![(inode, held)]);
         }
+        self.begin_recall(state, inode, keep);
+        if state.log.last_touching(inode).is_some() {
+            state.log.urge();
+        }
+    }
+
+    /// The client holds more than `keep`.
+    pub fn begin_recall(self: &Arc<Self>, state: &mut State, inode: InodeId, keep: Hold) {
         state.seal(inode);
         if state.log.last_touching(inode).is_some() {
             state.cut();
-            state.log.urge();
         }
         let (Some(session), Some(node)) = (state.session.id, state.cache.node(inode)) else { return };
         let under_way = node.recalled_to;
@@ -41,7 +48,7 @@ impl Core {
     async fn give_back(self: Arc<Self>, session: SessionId, inode: InodeId) -> Option<()> {
         let current = |state: &State| state.session.id == Some(session) && !state.session.closed;
         let committed = |state: &mut State| (!current(state) || state.log.last_touching(inode).is_none()).then_some(());
-        // The log bounds this wait: it gives up on a stripe after the timeout, and on everything with the session.
+        // The log gives up on a stripe that is urged and overdue, and on everything with the session.
         self.until(Deadline::after(None), committed).await.ok()?;
 
         let names_live = {
@@ -86,6 +93,9 @@ impl Core {
             (node.held, node.recalled_to) = (keep, None);
         }
         state.session.release(vec![(inode, keep)]);
+        if state.cache.is_outdated(inode) {
+            state.drop_contents(inode);
+        }
         self.progress.notify_waiters();
     }
 }

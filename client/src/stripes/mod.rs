@@ -1,5 +1,6 @@
 //! Stripes on the block servers: which servers answer, and calls to them.
 
+mod grants;
 mod read_ahead;
 mod reader;
 mod shard_cache;
@@ -12,13 +13,15 @@ use bytes::Bytes;
 use dfs_common::ids::ServerId;
 use dfs_common::net::{Frame, LeaderLink, Target};
 use dfs_common::stripe::placement::BlockServer;
-use dfs_common::stripe::{Code, ShardId};
+use dfs_common::stripe::{Code, Layout, ShardId};
 use dfs_common::trust::Role;
-use dfs_common::wire::block::{BlockError, BlockReply, BlockRequest, BlockResult};
+use dfs_common::wire::block::{BlockCall, BlockError, BlockReply, BlockRequest, BlockResult};
 use dfs_common::wire::session::ClusterMap;
 use parking_lot::Mutex;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -46,18 +49,44 @@ struct Known {
     slow_until: Option<Instant>,
 }
 
+/// Tells apart the layouts that one stripe has over time.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Placing(u64);
+
+impl Placing {
+    fn of(layout: &Layout) -> Self {
+        let mut hasher = DefaultHasher::new();
+        (layout.code, &layout.servers).hash(&mut hasher);
+        Self(hasher.finish())
+    }
+}
+
+#[derive(Default)]
+pub struct ReadCounts {
+    pub at_hand: AtomicU64,
+    pub not_at_hand: AtomicU64,
+    pub decoded: AtomicU64,
+}
+
 pub struct Stripes {
+    pub reads: ReadCounts,
+    /// The session's grant is good for reading every stripe.
+    reads_all: bool,
+    grants: Mutex<grants::Grants>,
     leader: Arc<LeaderLink>,
     code: Mutex<Code>,
     servers: Mutex<HashMap<ServerId, Known>>,
     cache: Mutex<shard_cache::ShardCache>,
-    /// Shards known to be bad. They have been reported, and are read last.
-    bad: Mutex<HashSet<ShardId>>,
+    /// Shards lately found bad on a server, and when. They have been reported, and are read last.
+    bad: Mutex<HashMap<(ShardId, ServerId), Instant>>,
 }
 
 impl Stripes {
-    pub fn new(leader: Arc<LeaderLink>) -> Self {
+    pub fn new(leader: Arc<LeaderLink>, reads_all: bool) -> Self {
         Self {
+            reads: ReadCounts::default(),
+            reads_all,
+            grants: Mutex::default(),
             leader,
             code: Mutex::new(Code::DEFAULT),
             servers: Mutex::default(),
@@ -87,7 +116,8 @@ impl Stripes {
     }
 
     async fn ping(&self, target: &Target) -> bool {
-        let reply = timeout(PING_LIMIT, self.leader.network().call(target, Frame::new(&BlockRequest::Ping))).await;
+        let ping = Frame::new(&BlockCall { grant: None, request: BlockRequest::Ping });
+        let reply = timeout(PING_LIMIT, self.leader.network().call(target, ping)).await;
         matches!(reply, Ok(Ok(_)))
     }
 

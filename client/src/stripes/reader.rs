@@ -1,17 +1,19 @@
 //! Reads stripes. No byte is returned, or used for decoding, unless its checksum holds.
 
 use super::shard_cache::{Loading, Route};
-use super::{Access, CallError, Stripes};
+use super::{Access, CallError, Placing, Stripes};
 use bytes::Bytes;
+use dfs_common::ids::ServerId;
 use dfs_common::net::Frame;
 use dfs_common::stripe::{CODING_UNIT, Layout, ShardId, decode, verify_pieces};
-use dfs_common::wire::block::{BlockError, BlockReply, BlockRequest};
+use dfs_common::wire::block::{BlockCall, BlockError, BlockReply, BlockRequest};
 use dfs_common::wire::meta::MetaRequest;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -20,27 +22,49 @@ const HEDGE_AFTER: Duration = Duration::from_millis(400);
 const SLOW_FOR: Duration = Duration::from_secs(2);
 const REPORT_LIMIT: Duration = Duration::from_secs(10);
 const MAX_KNOWN_BAD: usize = 4096;
+/// By then the shard may have been rebuilt in place.
+const BAD_FOR: Duration = Duration::from_secs(30);
+/// How many servers are asked in turn to decode.
+const DECODERS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReadFailure {
     /// It may succeed when servers return.
     Unreachable,
     Damaged,
+    /// The leader gives no grant: no file that this client may read uses those bytes.
+    Withheld,
 }
 
 type Read = Result<Bytes, ReadFailure>;
 
 /// A range of one shard.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Span {
     pub layout: Arc<Layout>,
     pub index: usize,
     pub range: Range<u32>,
+    /// The stripe's bytes that the extent being read uses.
+    pub extent: Range<u32>,
 }
 
 impl Span {
     fn shard(&self) -> ShardId {
         self.layout.shard(self.index)
+    }
+
+    fn fetched(&self) -> Route {
+        Route::Fetched(self.shard(), Placing::of(&self.layout))
+    }
+
+    fn decoded(&self) -> Route {
+        Route::Decoded(self.shard(), Placing::of(&self.layout))
+    }
+
+    /// This span's part of a server's reply, if its checksums hold.
+    fn verified(&self, (reply, bytes): (BlockReply, Bytes)) -> Option<Bytes> {
+        let BlockReply::Data { start, pieces } = reply else { return None };
+        verify_pieces(self.shard(), start, &pieces, &bytes).then(|| self.cut(start, bytes))?
     }
 
     fn whole(&self) -> Self {
@@ -58,12 +82,18 @@ impl Span {
 impl Stripes {
     /// From the shard's own server if it can, else by decoding from k others.
     pub async fn read(self: &Arc<Self>, span: &Span, access: Access) -> Read {
-        let (fetched, decoded) = (Route::Fetched(span.shard()), Route::Decoded(span.shard()));
-        let (at_hand, decoded_at_hand) = {
+        let (fetched, decoded) = (span.fetched(), span.decoded());
+        let (at_hand, decoded_at_hand, access) = if self.is_restricted(span) {
+            (false, false, Access::Scattered)
+        } else {
             let cache = self.cache.lock();
-            (cache.contains(fetched), cache.contains(decoded))
+            (cache.contains(fetched), cache.contains(decoded), access)
         };
-        let access = if at_hand || decoded_at_hand { Access::Streaming } else { access };
+        let (access, count) = match at_hand || decoded_at_hand {
+            true => (Access::Streaming, &self.reads.at_hand),
+            false => (access, &self.reads.not_at_hand),
+        };
+        count.fetch_add(1, Relaxed);
         if !at_hand && (decoded_at_hand || !self.is_promising(&span.layout, span.index)) {
             return match self.load(decoded, span, access).await {
                 Err(around) => self.load(fetched, span, access).await.map_err(|direct| combined(direct, around)),
@@ -91,8 +121,11 @@ impl Stripes {
     }
 
     pub fn read_ahead(self: &Arc<Self>, span: &Span) {
-        let route = if self.is_promising(&span.layout, span.index) { Route::Fetched } else { Route::Decoded };
-        let (route, whole) = (route(span.shard()), span.whole());
+        if self.is_restricted(span) {
+            return;
+        }
+        let route = if self.is_promising(&span.layout, span.index) { span.fetched() } else { span.decoded() };
+        let whole = span.whole();
         self.cache.lock().read_ahead(route, whole.range.len(), || self.start(route, whole));
     }
 
@@ -100,7 +133,8 @@ impl Stripes {
         let answers = self.servers.lock().get(&layout.servers[index]).is_some_and(|known| {
             known.server.up && !known.silent && known.slow_until.is_none_or(|until| until <= Instant::now())
         });
-        answers && !self.bad.lock().contains(&layout.shard(index))
+        let home = (layout.shard(index), layout.servers[index]);
+        answers && self.bad.lock().get(&home).is_none_or(|found| found.elapsed() >= BAD_FOR)
     }
 
     fn mark_slow(&self, span: &Span) {
@@ -120,7 +154,7 @@ impl Stripes {
             match loading.await {
                 Ok(bytes) => span.cut(0, bytes).ok_or(ReadFailure::Damaged),
                 // Bad pieces elsewhere in the shards need not spoil this range.
-                Err(ReadFailure::Damaged) if matches!(route, Route::Decoded(_)) => {
+                Err(ReadFailure::Damaged) if matches!(route, Route::Decoded(..)) => {
                     stripes.follow(route, span, Access::Scattered).await
                 }
                 Err(failure) => Err(failure),
@@ -136,50 +170,97 @@ impl Stripes {
 
     fn follow(self: Arc<Self>, route: Route, span: Span, access: Access) -> BoxFuture<'static, Read> {
         match route {
-            Route::Fetched(_) => async move { self.fetch(&span).await }.boxed(),
-            Route::Decoded(_) => async move { self.decode(&span, access).await }.boxed(),
+            Route::Fetched(..) => async move { self.fetch(&span).await }.boxed(),
+            Route::Decoded(..) if self.is_restricted(&span) => async move { self.have_decoded(&span).await }.boxed(),
+            Route::Decoded(..) => async move { self.decode(&span, access).await }.boxed(),
+        }
+    }
+
+    /// The inner failure is one that says something about shards.
+    async fn ask(
+        self: &Arc<Self>,
+        span: &Span,
+        server: ServerId,
+        request: BlockRequest,
+    ) -> Result<Result<(BlockReply, Bytes), BlockError>, ReadFailure> {
+        let grant = Some(self.grant_to_read(span).await?);
+        match self.call(server, Frame::new(&BlockCall { grant, request })).await {
+            Ok(reply) => Ok(Ok(reply)),
+            Err(CallError::Silent) => Err(ReadFailure::Unreachable),
+            Err(CallError::Answered(error @ (BlockError::GrantExpired | BlockError::Refused(_)))) => {
+                tracing::debug!("block server {server} did not take a grant: {error}");
+                self.forget_range_grants(span);
+                Err(ReadFailure::Unreachable)
+            }
+            Err(CallError::Answered(error)) => Ok(Err(error)),
         }
     }
 
     async fn fetch(self: &Arc<Self>, span: &Span) -> Read {
-        let shard = span.shard();
-        let request = Frame::new(&BlockRequest::Get { shard, range: span.range.clone() });
-        let bytes = match self.call(span.layout.servers[span.index], request).await {
-            Ok((BlockReply::Data { start, pieces }, bytes)) if verify_pieces(shard, start, &pieces, &bytes) => {
-                span.cut(start, bytes)
-            }
-            Err(CallError::Silent | CallError::Answered(BlockError::Refused(_))) => {
-                return Err(ReadFailure::Unreachable);
-            }
-            _ => None,
-        };
-        bytes.ok_or_else(|| {
-            self.report_bad(shard);
+        let (shard, server) = (span.shard(), span.layout.servers[span.index]);
+        let reply = self.ask(span, server, BlockRequest::Get { shard, range: span.range.clone() }).await?;
+        reply.ok().and_then(|reply| span.verified(reply)).ok_or_else(|| {
+            self.report_bad(shard, server);
             ReadFailure::Damaged
         })
     }
 
-    fn report_bad(&self, shard: ShardId) {
+    /// Only the leader can tell a lost shard from one that has moved.
+    fn report_bad(&self, shard: ShardId, server: ServerId) {
         let mut bad = self.bad.lock();
         if bad.len() >= MAX_KNOWN_BAD {
             bad.clear();
         }
-        if bad.insert(shard) {
-            tracing::warn!("shard {} of stripe {} is missing or damaged", shard.index, shard.stripe);
-            let leader = self.leader.clone();
-            tokio::spawn(async move { leader.call_within(REPORT_LIMIT, &MetaRequest::ReportBad(shard)).await });
+        if bad.get(&(shard, server)).is_none_or(|found| found.elapsed() >= BAD_FOR) {
+            bad.insert((shard, server), Instant::now());
+            tracing::info!("shard {} of stripe {} is not intact on block server {server}", shard.index, shard.stripe);
+            let (leader, report) = (self.leader.clone(), MetaRequest::ReportBad { shard, server });
+            tokio::spawn(async move { leader.call_within(REPORT_LIMIT, &report).await });
         }
+    }
+
+    /// The indexes of the stripe's other shards, the most promising first.
+    fn others(&self, span: &Span) -> Vec<usize> {
+        let mut others: Vec<_> = (0..span.layout.code.width()).filter(|&index| index != span.index).collect();
+        others.sort_by_cached_key(|&index| !self.is_promising(&span.layout, index));
+        others
+    }
+
+    /// Decoding needs the neighbours' bytes, so a block server does it for a reader who may not see them.
+    async fn have_decoded(self: &Arc<Self>, span: &Span) -> Read {
+        let (layout, others) = (&span.layout, self.others(span));
+        let mut failure = if others.is_empty() { ReadFailure::Damaged } else { ReadFailure::Unreachable };
+        for &decoder in others.iter().take(DECODERS) {
+            let request = BlockRequest::Decode { shard: span.shard(), range: span.range.clone() };
+            match self.ask(span, layout.servers[decoder], request).await {
+                Ok(Ok(reply)) => {
+                    if let Some(bytes) = span.verified(reply) {
+                        self.reads.decoded.fetch_add(1, Relaxed);
+                        return Ok(bytes);
+                    }
+                }
+                Ok(Err(BlockError::Unreadable(bad))) => {
+                    let bad: Vec<_> = others.iter().filter(|&&index| bad.contains(&layout.shard(index))).collect();
+                    bad.iter().for_each(|&&index| self.report_bad(layout.shard(index), layout.servers[index]));
+                    if bad.len() >= layout.code.parity() {
+                        failure = ReadFailure::Damaged;
+                    }
+                    break;
+                }
+                Err(ReadFailure::Withheld) => return Err(ReadFailure::Withheld),
+                Ok(Err(_)) | Err(_) => {}
+            }
+        }
+        Err(failure)
     }
 
     /// Asks k servers, and one more for each that fails or lags.
     async fn decode(self: &Arc<Self>, span: &Span, access: Access) -> Read {
         let layout = &span.layout;
         let range = span.range.start / CODING_UNIT * CODING_UNIT..span.range.end.next_multiple_of(CODING_UNIT);
-        let mut others: Vec<_> = (0..layout.code.width()).filter(|&index| index != span.index).collect();
-        others.sort_by_cached_key(|&index| !self.is_promising(layout, index));
-        let mut reads = others.into_iter().map(|index| {
-            let other = Span { layout: layout.clone(), index, range: range.clone() };
-            self.load(Route::Fetched(other.shard()), &other, access).map(move |read| (index, read))
+        let mut reads = self.others(span).into_iter().map(|index| {
+            let other = Span { index, range: range.clone(), ..span.clone() };
+            self.load(other.fetched(), &other, access).map(move |read| (index, read))
         });
         let mut running: FuturesUnordered<_> = reads.by_ref().take(layout.code.data()).collect();
         let (mut found, mut damaged) = (Vec::new(), 0);
@@ -193,6 +274,7 @@ impl Stripes {
             };
             match finished {
                 Some((index, Ok(bytes))) => found.push((index, bytes)),
+                Some((_, Err(ReadFailure::Withheld))) => return Err(ReadFailure::Withheld),
                 Some((_, Err(failure))) => {
                     damaged += usize::from(failure == ReadFailure::Damaged);
                     running.extend(reads.next());
@@ -202,6 +284,7 @@ impl Stripes {
             }
         }
         let bytes = decode(layout.code, span.index, &found).map_err(|_| ReadFailure::Damaged)?;
+        self.reads.decoded.fetch_add(1, Relaxed);
         span.cut(range.start, bytes).ok_or(ReadFailure::Damaged)
     }
 }

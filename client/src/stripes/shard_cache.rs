@@ -2,6 +2,7 @@
 //!
 //! The kernel keeps what has been read, so a shard stays only briefly after its use: for a neighbour's decoding.
 
+use super::Placing;
 use super::reader::ReadFailure;
 use bytes::Bytes;
 use dfs_common::MIB;
@@ -18,10 +19,11 @@ const UNUSED_FOR: Duration = Duration::from_secs(5);
 
 pub type Loading = Shared<BoxFuture<'static, Result<Bytes, ReadFailure>>>;
 
+/// It includes the layout, so that a failure at an old place is not taken for one at the new.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Route {
-    Fetched(ShardId),
-    Decoded(ShardId),
+pub(super) enum Route {
+    Fetched(ShardId, Placing),
+    Decoded(ShardId, Placing),
 }
 
 struct Slot {
@@ -31,7 +33,7 @@ struct Slot {
 }
 
 #[derive(Default)]
-pub struct ShardCache {
+pub(super) struct ShardCache {
     slots: HashMap<Route, Slot>,
     /// Oldest first. Both may name slots that have moved on.
     ahead: VecDeque<(Route, Instant)>,
