@@ -1,25 +1,29 @@
 //! The metadata server: the namespace as a Raft state machine, and the leader's sessions, leases and locks.
 //!
 //! `state` is what is replicated, `raft` replicates it, and `leader` is what only the current leader keeps, in
-//! memory.
+//! memory. [`serve`] makes a server of them in any environment, and [`run`] does so on real disks and sockets.
 
+pub mod backup;
 mod leader;
 mod membership;
+mod presence;
+mod process;
 pub mod raft;
+mod server;
 mod service;
 pub mod state;
+mod tidy;
 
-use anyhow::Context;
-use dfs_common::clock::SystemClock;
-use dfs_common::data_folder::DataFolder;
-use dfs_common::kv::{Kv, RocksKv, Workload};
-use dfs_common::net::{LeaderLink, Network, Quic};
-use dfs_common::trust::{Credential, Role};
-use dfs_common::wire::meta::Member;
+pub use presence::Retired;
+pub use process::run;
+use server::Server;
+pub use server::{Environment, Running, Safeguards, SpaceProbe, serve};
+
+use dfs_common::trust::{Authority, Credential};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -30,72 +34,28 @@ pub struct Config {
     pub listen: SocketAddr,
     /// Where others reach this server, if not at `listen`.
     pub advertise: Option<String>,
-    /// Whom to ask for membership, until this server has it.
+    /// Where to look for the other metadata servers, besides the addresses that they last had.
     pub metas: Vec<String>,
+    /// The machine, if not its host name.
+    pub host: Option<String>,
+    /// Where this server writes scheduled backups while it leads. Relative to the configuration file.
+    pub backups: Option<PathBuf>,
+    /// Where to serve metrics and health over HTTP.
+    pub metrics: Option<SocketAddr>,
     /// Makes a new, empty filesystem if the data folder has none. Only for a cluster's first start.
     pub create: Option<Creation>,
     pub credential: Credential,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Creation {
     pub ec: dfs_common::stripe::Code,
     /// The owner of the root directory.
     pub uid: u32,
     pub gid: u32,
-}
-
-/// What the parts of one running server share.
-struct Server {
-    member: Member,
-    raft: raft::Raft,
-    state: Arc<dyn Kv>,
-    spool: raft::Spool,
-    network: Arc<dyn Network>,
-    clock: Arc<dyn dfs_common::clock::Clock>,
-    /// Present while this server leads and has caught up.
-    leader: parking_lot::RwLock<Option<Arc<leader::Leader>>>,
-}
-
-/// Serves until `stop` completes, or until the disk fails.
-pub async fn run(config: Config, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
-    let id = config.credential.server_id(Role::Meta)?;
-    let _folder = DataFolder::claim(&config.data, &config.credential)?;
-    let quic = Arc::new(Quic::server(&config.credential, config.listen)?);
-    let open = |name: &str, workload| {
-        let path = config.data.join(name);
-        RocksKv::open(&path, workload).map(Arc::new).with_context(|| format!("cannot open {}", path.display()))
-    };
-    let (log, state) = (open("log", Workload::RaftLog)?, open("state", Workload::Namespace)?);
-    let network: Arc<dyn Network> = Arc::new(Quic::client(&config.credential)?);
-    let spool = raft::Spool::new(&config.data);
-    let address = config.advertise.unwrap_or(quic.local_address()?.to_string());
-    let server = Arc::new(Server {
-        member: Member { id, name: config.name, address },
-        raft: raft::start(id, log, state.clone(), spool.clone(), network.clone()).await?,
-        state,
-        spool,
-        network: network.clone(),
-        clock: Arc::new(SystemClock),
-        leader: Default::default(),
-    });
-    tracing::info!("{} serves {} at {}", server.member.name, config.data.display(), server.member.address);
-
-    let work = async {
-        let others = LeaderLink::new(network, &config.metas);
-        tokio::try_join!(
-            membership::enter(&server, config.create, &others),
-            leader::lead_when_elected(&server, config.create)
-        )
-    };
-    let outcome = tokio::select! {
-        () = quic.serve(Arc::new(service::MetaService(server.clone()))) => Ok(()),
-        failed = work => failed.map(drop),
-        () = stop => Ok(()),
-    };
-    quic.close().await;
-    server.raft.shutdown().await?;
-    // Spares the next start a replay of the log.
-    outcome.and_then(|()| Ok(server.state.sync()?))
+    pub authority: Authority,
+    /// As `dfs set` names them.
+    #[serde(default)]
+    pub settings: BTreeMap<String, String>,
 }

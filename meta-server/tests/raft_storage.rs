@@ -1,7 +1,9 @@
 //! openraft's own test suite, on our log and state machine over RocksDB.
 
 use dfs_common::kv::{RocksKv, Workload};
-use dfs_meta_server::raft::{LogStore, Spool, StateMachine, Types};
+use dfs_common::threads::Threads;
+use dfs_meta_server::Safeguards;
+use dfs_meta_server::raft::{LogStore, StateMachine, Types};
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 use std::sync::Arc;
@@ -13,8 +15,9 @@ impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for OnDisk {
     async fn build(&self) -> Result<(TempDir, LogStore, StateMachine), StorageError<Types>> {
         let folder = tempfile::tempdir().unwrap();
         let open = |name, workload| Arc::new(RocksKv::open(&folder.path().join(name), workload).unwrap());
-        let log = LogStore::open(open("log", Workload::RaftLog)).unwrap();
-        let state = StateMachine::open(open("state", Workload::Namespace), Spool::new(folder.path())).unwrap();
+        let log = LogStore::open(open("log", Workload::RaftLog), Threads::Real).unwrap();
+        let state =
+            StateMachine::open(open("state", Workload::Namespace), Threads::Real, Safeguards::default()).unwrap();
         Ok((folder, log, state))
     }
 }

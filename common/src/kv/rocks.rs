@@ -71,6 +71,10 @@ impl RocksKv {
         Ok(Self { db, write_ahead: workload != Workload::Namespace, mark })
     }
 
+    pub fn exists(folder: &Path) -> io::Result<bool> {
+        folder.join("CURRENT").try_exists()
+    }
+
     fn live(&self) -> View<'_> {
         View { db: &self.db, snapshot: None }
     }

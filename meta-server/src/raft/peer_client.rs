@@ -1,10 +1,11 @@
 //! Raft's calls to the other metadata servers.
 
-use super::Types;
-use super::snapshot::{Chunks, cut_short};
 use super::stored::{self, PeerReply, PeerRequest};
+use super::{Directory, Types};
 use dfs_common::codec;
+use dfs_common::kv::Export;
 use dfs_common::net::{Frame, Network, Stream, Target};
+use dfs_common::threads::Threads;
 use dfs_common::trust::Role;
 use dfs_common::wire::meta::{Member, MetaRequest};
 use openraft::alias::{SnapshotOf, VoteOf};
@@ -21,23 +22,28 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 /// openraft suggests the heartbeat interval, which one slow sync exceeds. A dead peer fails its connection sooner.
-const STEP_LIMIT: Duration = Duration::from_secs(30);
+pub(super) const STEP_LIMIT: Duration = Duration::from_secs(30);
 /// The receiver answers a snapshot only once it has installed it.
 const INSTALL_LIMIT: Duration = Duration::from_secs(3600);
 
-pub struct Peers(pub Arc<dyn Network>);
+#[derive(Clone)]
+pub struct Peers {
+    pub network: Arc<dyn Network>,
+    pub directory: Arc<Directory>,
+    pub threads: Threads,
+}
 
 impl RaftNetworkFactory<Types> for Peers {
     type Network = Peer;
 
     async fn new_client(&mut self, _: u64, member: &Member) -> Peer {
-        Peer { network: self.0.clone(), target: Target::server(Role::Meta, member.id, &member.address) }
+        Peer { peers: self.clone(), member: member.clone() }
     }
 }
 
 pub struct Peer {
-    network: Arc<dyn Network>,
-    target: Target,
+    peers: Peers,
+    member: Member,
 }
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -52,7 +58,8 @@ fn unexpected(reply: PeerReply) -> Unreachable<Types> {
 
 impl Peer {
     async fn begin(&self, request: &PeerRequest) -> Result<Stream, Failure> {
-        let mut stream = self.network.open(&self.target).await?;
+        let Member { id, address, .. } = self.peers.directory.locate(&self.member);
+        let mut stream = self.peers.network.open(&Target::server(Role::Meta, id, &address)).await?;
         stream.sink.send(Frame::with_body(&MetaRequest::Raft, codec::encode(request).into())).await?;
         Ok(stream)
     }
@@ -79,14 +86,15 @@ impl Peer {
         }
     }
 
-    async fn send_snapshot(&self, vote: VoteOf<Types>, mut chunks: Chunks) -> Result<PeerReply, Failure> {
+    async fn send_snapshot(&self, vote: VoteOf<Types>, mut chunks: Export) -> Result<PeerReply, Failure> {
         let mut stream = self.begin(&PeerRequest::Snapshot { vote: vote.into() }).await?;
         loop {
             let chunk;
-            (chunk, chunks) = tokio::task::spawn_blocking(move || (chunks.next(), chunks)).await?;
-            let chunk = chunk.ok_or_else(cut_short)??;
+            (chunk, chunks) =
+                self.peers.threads.run(move || Ok((chunks.next().transpose()?.unwrap_or_default(), chunks))).await?;
             timeout(STEP_LIMIT, stream.sink.send(Frame::new(&chunk))).await??;
             if chunk.is_empty() {
+                drop(chunks);
                 return Ok(timeout(INSTALL_LIMIT, stream.source.receive()).await??.message()?);
             }
         }
@@ -94,7 +102,7 @@ impl Peer {
 }
 
 impl RaftNetworkV2<Types> for Peer {
-    type SnapshotData = Chunks;
+    type SnapshotData = Export;
 
     async fn append_entries(
         &mut self,
@@ -131,7 +139,7 @@ impl RaftNetworkV2<Types> for Peer {
     async fn full_snapshot(
         &mut self,
         vote: VoteOf<Types>,
-        snapshot: SnapshotOf<Types, Chunks>,
+        snapshot: SnapshotOf<Types, Export>,
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {

@@ -1,143 +1,162 @@
 //! The whole state as a stream of chunks, in bounded memory.
 //!
-//! A snapshot is installed from a file that stays until the new state is durable, so a crash half-way is finished
-//! at the next start.
+//! An incoming snapshot is staged in the log's store, and stays there until the new state is durable, so a crash
+//! half-way through installing it is finished at the next start.
 
 use super::Types;
-use super::stored::{Applied, Chunk};
+use super::stored::Applied;
 use crate::state::keys;
-use bytes::Bytes;
-use dfs_common::data_folder::sync_parent;
-use dfs_common::kv::{Edit, Kv};
-use dfs_common::{MIB, codec};
+use dfs_common::codec;
+use dfs_common::kv::{Chunk, Edit, Export, Kv};
 use openraft::alias::SnapshotOf;
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
-const CHUNK_BYTES: usize = MIB;
+/// In the state's store, before all that is replicated. While it is there, the state is a mix of two.
+const INSTALLING: &[u8] = b"\x01installing";
 
-/// Reading it may block. It ends with an empty chunk; one that ends otherwise was cut short.
-pub type Chunks = Box<dyn Iterator<Item = io::Result<Chunk>> + Send>;
+pub type Snapshot = SnapshotOf<Types, Export>;
 
-pub fn export(kv: Arc<dyn Kv>) -> io::Result<SnapshotOf<Types, Chunks>> {
-    let (sender, chunks) = std::sync::mpsc::sync_channel(0);
-    std::thread::Builder::new().name("snapshot".into()).spawn(move || {
-        let (mut chunk, mut bytes) = (Chunk::new(), 0);
-        let scanned = kv.scan(keys::APPLIED, keys::END, &mut |key, value| {
-            chunk.push((Bytes::copy_from_slice(key), Bytes::copy_from_slice(value)));
-            bytes += key.len() + value.len();
-            if bytes < CHUNK_BYTES {
-                return Ok(true);
-            }
-            bytes = 0;
-            Ok(sender.send(Ok(std::mem::take(&mut chunk))).is_ok())
-        });
-        if !chunk.is_empty() {
-            let _ = sender.send(Ok(chunk));
-        }
-        let _ = sender.send(scanned.map(|()| Chunk::new()));
-    })?;
-    describe(Box::new(chunks.into_iter()))
+pub fn export(state: Arc<dyn Kv>) -> io::Result<Export> {
+    state.export(keys::APPLIED, keys::END)
 }
 
 /// The first key says which log entry the state is from, so the description always matches the data.
-fn describe(mut chunks: Chunks) -> io::Result<SnapshotOf<Types, Chunks>> {
-    let first = chunks.next().unwrap_or_else(|| Err(cut_short()))?;
-    let applied: Applied = match first.first() {
+pub fn describe(mut chunks: Export) -> io::Result<Snapshot> {
+    let first = chunks.next().transpose()?;
+    let applied: Applied = match first.as_ref().and_then(|chunk| chunk.first()) {
         Some((key, value)) if key == keys::APPLIED => codec::decode(value)?,
         _ => Applied::default(),
     };
-    Ok(openraft::Snapshot { meta: applied.try_into()?, snapshot: Box::new([Ok(first)].into_iter().chain(chunks)) })
+    Ok(Snapshot { meta: applied.try_into()?, snapshot: Box::new(first.map(Ok).into_iter().chain(chunks)) })
 }
 
-pub fn cut_short() -> io::Error {
-    io::Error::new(io::ErrorKind::UnexpectedEof, "the snapshot is incomplete")
+pub fn is_installing(state: &dyn Kv) -> io::Result<bool> {
+    Ok(state.get(INSTALLING)?.is_some())
 }
 
-/// Chunks in a file: each is its length as a little-endian `u32`, its BLAKE3 hash, then its bytes.
-pub struct ChunkFile(File);
-
-impl ChunkFile {
-    pub fn append(&mut self, chunk: &Chunk) -> io::Result<()> {
-        let bytes = codec::encode(chunk);
-        self.0.write_all(&[&(bytes.len() as u32).to_le_bytes()[..], blake3::hash(&bytes).as_bytes(), &bytes].concat())
+/// Replaces the state, durably.
+pub fn install(state: &dyn Kv, mut chunks: impl Iterator<Item = io::Result<Chunk>>) -> io::Result<()> {
+    let wipe = Edit::DeleteRange(keys::APPLIED.into(), keys::END.into());
+    state.write(vec![Edit::Put(INSTALLING.into(), Vec::new()), wipe])?;
+    for chunk in &mut chunks {
+        state.write(chunk?.into_iter().map(|(key, value)| Edit::Put(key.into(), value.into())).collect())?;
     }
-
-    fn next(&mut self) -> io::Result<Chunk> {
-        let (mut len, mut hash, mut bytes) = ([0; 4], [0; 32], Vec::new());
-        self.0.read_exact(&mut len)?;
-        self.0.read_exact(&mut hash)?;
-        (&self.0)
-            .take(u64::from(u32::from_le_bytes(len)).min(codec::MAX_ENCODED_BYTES as u64))
-            .read_to_end(&mut bytes)?;
-        if blake3::hash(&bytes) != hash {
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "the snapshot file is damaged"));
-        }
-        Ok(codec::decode(&bytes)?)
-    }
-
-    pub fn into_snapshot(mut self) -> io::Result<SnapshotOf<Types, Chunks>> {
-        io::Seek::rewind(&mut self.0)?;
-        describe(Box::new(std::iter::repeat_with(move || self.next())))
-    }
+    state.write(vec![Edit::Delete(INSTALLING.into())])?;
+    state.sync()
 }
 
-/// Where snapshots wait on their way in.
+fn key(number: u64) -> Vec<u8> {
+    [&b"s"[..], &number.to_be_bytes()].concat()
+}
+
+/// The staged chunks, of which the last is empty.
+fn staged(log: Arc<dyn Kv>) -> impl Iterator<Item = io::Result<Chunk>> + Send {
+    let incomplete = || io::Error::new(io::ErrorKind::InvalidData, "the staged snapshot is incomplete");
+    let chunks = (0..).map(move |number| log.load::<Chunk>(&key(number))?.ok_or_else(incomplete));
+    chunks.take_while(|chunk| !chunk.as_ref().is_ok_and(Vec::is_empty))
+}
+
+/// Where snapshots wait on their way in, one at a time. Its methods block, but for [`Self::turn`].
 #[derive(Clone)]
-pub struct Spool {
-    folder: PathBuf,
-    received: Arc<AtomicU64>,
+pub struct Staging {
+    log: Arc<dyn Kv>,
+    state: Arc<dyn Kv>,
+    turn: Arc<Mutex<()>>,
 }
 
-impl Spool {
-    pub fn new(folder: &Path) -> Self {
-        Self { folder: folder.into(), received: Arc::default() }
-    }
-
-    /// A nameless file for a transfer, which may yet break off.
-    pub fn scratch(&self) -> io::Result<ChunkFile> {
-        let path = self.folder.join(format!("snapshot.{}.part", self.received.fetch_add(1, Ordering::Relaxed)));
-        let file = File::options().read(true).write(true).create(true).truncate(true).open(&path)?;
-        fs::remove_file(path).map(|()| ChunkFile(file))
-    }
-
-    fn installing(&self) -> PathBuf {
-        self.folder.join("snapshot")
-    }
-
-    pub fn begin_install(&self, mut chunks: Chunks) -> io::Result<()> {
-        let draft = self.installing().with_extension("new");
-        let mut file = ChunkFile(File::create(&draft)?);
-        loop {
-            let chunk = chunks.next().unwrap_or_else(|| Err(cut_short()))?;
-            file.append(&chunk)?;
-            if chunk.is_empty() {
-                break;
-            }
+impl Staging {
+    /// Finishes an install that a crash interrupted.
+    pub fn open(log: Arc<dyn Kv>, state: Arc<dyn Kv>) -> io::Result<Self> {
+        if is_installing(&*state)? {
+            install(&*state, staged(log.clone()))?;
         }
-        file.0.sync_all()?;
-        fs::rename(draft, self.installing())?;
-        sync_parent(&self.installing())
+        let staging = Self { log, state, turn: Arc::default() };
+        staging.clear().map(|()| staging)
     }
 
-    pub fn finish_install(&self, kv: &dyn Kv) -> io::Result<()> {
-        let mut file = match File::open(self.installing()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
-            file => ChunkFile(file?),
-        };
-        kv.write(vec![Edit::DeleteRange(keys::APPLIED.into(), keys::END.into())])?;
-        loop {
-            let chunk = file.next()?;
-            if chunk.is_empty() {
-                break;
-            }
-            kv.write(chunk.into_iter().map(|(key, value)| Edit::Put(key.into(), value.into())).collect())?;
+    pub async fn turn(&self) -> Turn {
+        Turn { staging: self.clone(), chunks: 0, _guard: self.turn.clone().lock_owned().await }
+    }
+
+    fn clear(&self) -> io::Result<()> {
+        if is_installing(&*self.state)? {
+            return Err(io::Error::other("the last snapshot could not be installed"));
+        } else if self.log.get(&key(0))?.is_none() {
+            return Ok(());
         }
-        kv.sync()?;
-        fs::remove_file(self.installing())?;
-        sync_parent(&self.installing())
+        // Or a crash could bring back a state that still needs the chunks.
+        self.state.sync()?;
+        self.log.write(vec![Edit::DeleteRange(key(0), key(u64::MAX))])
+    }
+}
+
+/// The right to use the staging area. Its methods block.
+pub struct Turn {
+    staging: Staging,
+    chunks: u64,
+    _guard: OwnedMutexGuard<()>,
+}
+
+impl Turn {
+    pub fn clear(&self) -> io::Result<()> {
+        self.staging.clear()
+    }
+
+    pub fn add(&mut self, chunk: &Chunk) -> io::Result<()> {
+        if self.chunks == 0 {
+            self.clear()?;
+        }
+        self.chunks += 1;
+        self.staging.log.write(vec![Edit::Put(key(self.chunks - 1), codec::encode(chunk))])
+    }
+
+    /// The turn lasts until the snapshot is dropped.
+    pub fn into_snapshot(self) -> io::Result<Snapshot> {
+        self.staging.log.sync()?;
+        describe(Box::new(staged(self.staging.log.clone()).inspect(move |_| {
+            let _held = &self;
+        })))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use dfs_common::kv::MemoryKv;
+
+    fn chunk(key: &'static str) -> Chunk {
+        vec![(key.into(), "value".into())]
+    }
+
+    async fn staged_over_an_old_state(chunks: &[Chunk]) -> (Arc<dyn Kv>, Arc<dyn Kv>, Turn) {
+        let (log, state): (Arc<dyn Kv>, Arc<dyn Kv>) = (Arc::new(MemoryKv::default()), Arc::new(MemoryKv::default()));
+        install(&*state, [Ok(chunk("old"))].into_iter()).unwrap();
+        let mut turn = Staging::open(log.clone(), state.clone()).unwrap().turn().await;
+        chunks.iter().for_each(|chunk| turn.add(chunk).unwrap());
+        (log, state, turn)
+    }
+
+    fn contents(state: Arc<dyn Kv>) -> Chunk {
+        export(state).unwrap().flat_map(Result::unwrap).collect()
+    }
+
+    #[tokio::test]
+    async fn an_interrupted_install_is_finished_at_the_next_start() {
+        let (log, state, turn) = staged_over_an_old_state(&[chunk("a"), chunk("b"), Chunk::new()]).await;
+        let first = turn.into_snapshot().unwrap().snapshot.take(1);
+        install(&*state, first.chain([Err(io::Error::other("crash"))])).unwrap_err();
+        Staging::open(log.clone(), state.clone()).unwrap();
+        assert_eq!(contents(state), [chunk("a"), chunk("b")].concat());
+        assert_eq!(log.get(&key(0)).unwrap(), None);
+    }
+
+    #[tokio::test]
+    async fn an_interrupted_transfer_leaves_the_state_as_it_was() {
+        let (log, state, _) = staged_over_an_old_state(&[chunk("a")]).await;
+        Staging::open(log.clone(), state.clone()).unwrap();
+        assert_eq!(contents(state), chunk("old"));
+        assert_eq!(log.get(&key(0)).unwrap(), None);
     }
 }

@@ -2,7 +2,6 @@
 
 use super::Types;
 use crate::state::Command;
-use bytes::Bytes;
 use dfs_common::wire::meta::Member;
 use openraft::alias::{EntryOf, LogIdOf, SnapshotMetaOf, VoteOf};
 use openraft::impls::leader_id_adv::LeaderId;
@@ -33,9 +32,9 @@ impl From<LogId> for LogIdOf<Types> {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Vote {
-    term: u64,
-    leader: u64,
-    committed: bool,
+    pub term: u64,
+    pub leader: u64,
+    pub committed: bool,
 }
 
 impl From<VoteOf<Types>> for Vote {
@@ -53,8 +52,8 @@ impl From<Vote> for VoteOf<Types> {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Membership {
     /// Two sets while a change is under way.
-    voters: Vec<BTreeSet<u64>>,
-    members: BTreeMap<u64, Member>,
+    pub voters: Vec<BTreeSet<u64>>,
+    pub members: BTreeMap<u64, Member>,
 }
 
 impl From<&openraft::Membership<u64, Member>> for Membership {
@@ -132,9 +131,6 @@ impl TryFrom<Applied> for SnapshotMetaOf<Types> {
         Ok(Self { last_log_id: applied.last.map(Into::into), last_membership })
     }
 }
-
-/// Keys and values of the state, in order.
-pub type Chunk = Vec<(Bytes, Bytes)>;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum PeerRequest {
