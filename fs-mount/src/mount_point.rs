@@ -50,6 +50,11 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 
 /// Oldest first. It touches no mount, so a hung one cannot hang it.
 pub fn mounts() -> io::Result<Vec<MountEntry>> {
+    Ok(parse_table(&fs::read("/proc/self/mountinfo")?))
+}
+
+/// Skips lines that are not in the form of `mountinfo`.
+pub fn parse_table(table: &[u8]) -> Vec<MountEntry> {
     let parse = |line: &[u8]| {
         let fields: Vec<_> = line.split(|&byte| byte == b' ').collect();
         let [filesystem, source, ..] = fields[fields.iter().position(|field| field == b"-")? + 1..] else {
@@ -59,7 +64,7 @@ pub fn mounts() -> io::Result<Vec<MountEntry>> {
         let (device, path) = (text(fields.get(2)?), unescape(fields.get(4)?));
         Some(MountEntry { path, device, filesystem: text(filesystem), source: unescape(source) })
     };
-    Ok(fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+    table.split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 
 /// The topmost mount on exactly this canonical path.

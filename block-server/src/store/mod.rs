@@ -5,7 +5,7 @@
 
 mod appender;
 mod index;
-mod record;
+pub mod record;
 mod recovery;
 
 pub use appender::{Appender, Origin};

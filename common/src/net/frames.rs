@@ -55,6 +55,12 @@ fn check_lengths(head: usize, body: usize) -> Result<(), NetError> {
     Ok(())
 }
 
+/// Of the head and of the body, from the bytes that begin a frame.
+pub fn frame_lengths(prefix: [[u8; 4]; 2]) -> Result<[usize; 2], NetError> {
+    let [head, body] = prefix.map(|len| u32::from_le_bytes(len) as usize);
+    check_lengths(head, body).map(|()| [head, body])
+}
+
 struct Sink(quinn::SendStream);
 
 #[async_trait]
@@ -117,8 +123,7 @@ impl FrameSource for Source {
             quinn::ReadExactError::ReadError(error) => broken(error),
             ended => broken(ended),
         })?;
-        let [head, body] = lengths.map(|len| u32::from_le_bytes(len) as usize);
-        check_lengths(head, body)?;
+        let [head, body] = frame_lengths(lengths)?;
         let len = head + body;
         let mut bytes = match self.limit.clone() {
             Limit::Small if len > SMALL_FRAME_BYTES => {

@@ -7,6 +7,7 @@ mod quic;
 mod quic_settings;
 mod tls;
 
+pub use frames::frame_lengths;
 pub use leader::{LeaderLink, Seat};
 pub use quic::{Quic, QuicError};
 
