@@ -11,6 +11,7 @@ pub mod locks;
 pub mod metrics;
 pub mod namespace;
 pub mod net;
+pub mod process;
 pub mod stripe;
 pub mod threads;
 pub mod trust;
