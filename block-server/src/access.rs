@@ -26,9 +26,11 @@ pub fn check_role(role: Role, request: &BlockRequest) -> Result<(), BlockError> 
         BlockRequest::Ping => true,
         BlockRequest::Put { .. } | BlockRequest::Get { .. } => role.may_mount() || role == Role::Block,
         BlockRequest::Decode { .. } => role.may_mount(),
-        BlockRequest::Delete { .. } | BlockRequest::List { .. } | BlockRequest::Build(_) | BlockRequest::Orders(_) => {
-            role == Role::Meta
-        }
+        BlockRequest::Delete { .. }
+        | BlockRequest::List { .. }
+        | BlockRequest::Verify(_)
+        | BlockRequest::Build(_)
+        | BlockRequest::Orders(_) => role == Role::Meta,
     };
     if fits { Ok(()) } else { Err(refused(format!("the role `{}` may not ask that", role.label()))) }
 }
@@ -65,7 +67,9 @@ pub fn check_grant(me: ServerId, peer: &Identity, grant: &Grant, request: &Block
             let index = usize::from(shard.index);
             all_if(target.shard(index) == *shard && target.servers.get(index) == Some(&me))
         }
-        (Scope::Upkeep, BlockRequest::Delete { .. } | BlockRequest::List { .. }) => Some(Sight::All),
+        (Scope::Upkeep, BlockRequest::Delete { .. } | BlockRequest::List { .. } | BlockRequest::Verify(_)) => {
+            Some(Sight::All)
+        }
         _ => None,
     };
     sight.ok_or_else(|| refused("the grant does not cover that"))

@@ -126,6 +126,7 @@ impl BlockService {
             BlockRequest::List { after, limit, verify } => {
                 Ok((shelf.list(after, limit.clamp(1, MAX_LISTED_PER_CALL) as usize, verify).await?, Bytes::new()))
             }
+            BlockRequest::Verify(shard) => done(shelf.verify(shard).await?),
             BlockRequest::Ping | BlockRequest::Orders(_) => done(()),
         }
     }
@@ -178,6 +179,7 @@ fn label(request: &BlockRequest) -> &'static str {
         BlockRequest::Build(_) => "build",
         BlockRequest::List { .. } => "list",
         BlockRequest::Orders(_) => "orders",
+        BlockRequest::Verify(_) => "verify",
     }
 }
 

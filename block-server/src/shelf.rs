@@ -59,6 +59,16 @@ impl Shelf {
         Ok(found)
     }
 
+    /// A shard that cannot be read intact counts as missing.
+    pub async fn verify(&self, shard: ShardId) -> Result<(), BlockError> {
+        let intact = self.read(move |store| store.has_intact(shard)).await;
+        match intact.map_err(|error| self.wear.judge(&error, Some(shard))) {
+            Ok(true) => Ok(()),
+            Ok(false) | Err(BlockError::Disk(_)) => Err(BlockError::Missing),
+            Err(other) => Err(other),
+        }
+    }
+
     pub async fn list(&self, after: Option<ShardId>, limit: usize, verify: bool) -> BlockResult {
         let listing = self.read(move |store| store.list(after, limit, verify)).await;
         let listing = listing.map_err(|error| self.wear.judge(&error, None))?;

@@ -145,6 +145,10 @@ impl Store {
         }
     }
 
+    pub fn has_intact(&self, shard: ShardId) -> io::Result<bool> {
+        Ok(self.read(shard, WHOLE, Patience::Wait)?.is_some_and(|found| found.is_intact(shard)))
+    }
+
     fn forget_cached(&self, location: Location) {
         if let Ok(segment) = self.segment(location.at.segment) {
             segment.forget_cached(location.at.offset, location.stored_len());
@@ -177,10 +181,10 @@ impl Store {
     /// What matters is what the disk holds, and a scrub should not push users' data out of memory.
     fn verify(&self, shard: ShardId, location: Location, listing: &mut Listing) -> io::Result<bool> {
         self.forget_cached(location);
-        let found = self.read(shard, WHOLE, Patience::Wait);
+        let intact = self.has_intact(shard);
         self.forget_cached(location);
-        match found {
-            Ok(found) => Ok(found.is_some_and(|found| found.is_intact(shard))),
+        match intact {
+            Ok(intact) => Ok(intact),
             Err(error) if awaits_rebuild(&error) => Err(error),
             Err(error) => {
                 listing.unreadable.push((shard, error));
