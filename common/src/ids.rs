@@ -47,6 +47,12 @@ impl SessionId {
 }
 
 impl StripeId {
+    pub fn from_bytes(bytes: [u8; 20]) -> Self {
+        let number = |at: usize| u64::from_be_bytes(std::array::from_fn(|i| bytes[at + i]));
+        let generation = u32::from_be_bytes(std::array::from_fn(|i| bytes[i]));
+        Self { session: SessionId { generation, number: number(4) }, number: number(12) }
+    }
+
     /// Big-endian, so that byte order is id order.
     pub fn to_bytes(self) -> [u8; 20] {
         let mut bytes = [0; 20];

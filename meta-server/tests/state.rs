@@ -3,10 +3,11 @@
 use dfs_common::codec;
 use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
 use dfs_common::kv::{Kv, MemoryKv};
-use dfs_common::namespace::{Change, Extent, Kind, Name, NewInode, Op};
+use dfs_common::namespace::{Change, Extent, Kind, Name, NewInode, Op, Rights};
 use dfs_common::stripe::Layout;
+use dfs_common::trust::Authority;
 use dfs_common::wire::meta::{Batch, MetaError, Registration};
-use dfs_meta_server::state::{Command, Outcome, Totals, Txn, apply, keys};
+use dfs_meta_server::state::{Command, Move, Origin, Outcome, Totals, Txn, apply, job_session, keys};
 
 const SESSION: SessionId = SessionId { generation: 1, number: 1 };
 const STRIPE: StripeId = StripeId { session: SESSION, number: 1 };
@@ -17,32 +18,47 @@ struct State(MemoryKv);
 impl State {
     fn new() -> Self {
         let state = Self(MemoryKv::default());
-        state.run(Command::Format {
-            generation: 1,
-            code: "1+0".parse().unwrap(),
-            uid: 0,
-            gid: 0,
-            time: Default::default(),
-        });
+        state.run(format(1, "1+0"));
         let registration = Registration { name: "b".into(), address: "a".into(), zone: "".into(), host: "h".into() };
         state.run(Command::Register { server: SERVER, registration });
-        state.run(Command::OpenSession { owner: "me".into(), nonce: 1 });
+        state.run(Command::OpenSession { owner: "me".into(), nonce: 1, rights: Rights::ALL });
         state
     }
 
     fn run(&self, command: Command) -> Outcome {
-        let (outcome, edits) = apply(&self.0, &command).unwrap();
+        let (outcome, edits) = apply(&self.0, &command, Default::default()).unwrap();
         self.0.write(edits).unwrap();
         outcome
     }
 
     fn commit(&self, number: u64, stripes: &[Layout], ops: &[Op]) -> Outcome {
         let changes = ops.iter().map(|op| Change { time: Default::default(), op: op.clone() }).collect();
-        self.run(Command::Commit(Batch { session: SESSION, number, stripes: stripes.into(), changes }))
+        self.run(Command::Commit(Batch {
+            session: SESSION,
+            number,
+            stripes: stripes.into(),
+            settled_below: 0,
+            changes,
+        }))
     }
 
     fn totals(&self) -> Totals {
         Txn::new(&self.0).totals().unwrap()
+    }
+
+    fn extents(&self, inode: u64) -> Vec<Extent> {
+        let mut found = Vec::new();
+        Txn::new(&self.0)
+            .scan_extents(InodeId(inode), 0, |extent| {
+                found.push(extent);
+                true
+            })
+            .unwrap();
+        found
+    }
+
+    fn is_garbage(&self, layout: &Layout) -> bool {
+        Txn::new(&self.0).is_garbage(layout.servers[0], layout.shard(0)).unwrap()
     }
 
     /// The first byte of each key.
@@ -55,6 +71,23 @@ impl State {
         self.0.scan(keys::APPLIED, keys::END, &mut note).unwrap();
         tables
     }
+}
+
+fn format(generation: u32, code: &str) -> Command {
+    let (code, authority) = (code.parse().unwrap(), Authority::generate().unwrap());
+    Command::Format {
+        generation,
+        code,
+        uid: 0,
+        gid: 0,
+        time: Default::default(),
+        authority,
+        settings: Default::default(),
+    }
+}
+
+fn layout(stripe: StripeId, len: u32, server: ServerId) -> Layout {
+    Layout { stripe, code: "1+0".parse().unwrap(), len, servers: vec![server] }
 }
 
 fn name(inode: u64) -> Name {
@@ -100,14 +133,8 @@ fn a_batch_applies_once_whole_in_order_and_never_after_its_session() {
 #[test]
 fn a_repeated_opening_gets_the_same_session_and_a_repeated_format_does_nothing() {
     let state = State::new();
-    state.run(Command::Format {
-        generation: 2,
-        code: "2+1".parse().unwrap(),
-        uid: 0,
-        gid: 0,
-        time: Default::default(),
-    });
-    let open = |nonce| state.run(Command::OpenSession { owner: "me".into(), nonce });
+    state.run(format(2, "2+1"));
+    let open = |nonce| state.run(Command::OpenSession { owner: "me".into(), nonce, rights: Rights::ALL });
     assert!(matches!(open(1), Outcome::Session(SESSION, _)));
     assert!(matches!(open(2), Outcome::Session(SessionId { generation: 1, number: 2 }, _)));
 }
@@ -134,6 +161,97 @@ fn a_stripe_dies_with_its_last_use_and_nothing_is_left_behind() {
     assert_eq!((state.totals().stripes, state.totals().dead_shards), (0, 1));
     state.run(Command::Erased { server: SERVER, below: 1 });
     assert_eq!(state.tables(), empty);
+}
+
+#[test]
+fn a_repack_moves_only_what_is_unchanged_and_joins_neighbours() {
+    let state = State::new();
+    let inline = |offset, byte| Extent::inline(offset, vec![byte; 3000].into());
+    state.commit(
+        1,
+        &[layout(STRIPE, 9000, SERVER)],
+        &[
+            create(2),
+            write(2, Extent::whole_stripe(0, STRIPE, 9000)),
+            write(2, inline(9000, 1)),
+            write(2, inline(12_000, 2)),
+        ],
+    );
+    let one = |extent: &Extent| Move {
+        inode: InodeId(2),
+        offset: extent.offset,
+        len: extent.len,
+        from: Origin::of(extent),
+        start: extent.offset as u32,
+    };
+    let moves: Vec<_> = state.extents(2).iter().map(one).collect();
+    state.commit(2, &[], &[write(2, inline(1000, 3)), write(2, inline(12_000, 4))]);
+    let before = Txn::new(&state.0).find_inode(InodeId(2)).unwrap();
+    let packed = layout(StripeId { session: job_session(1, 7), number: 0 }, 15_000, SERVER);
+    let repack = || Command::Repack { term: 7, layout: packed.clone(), moves: moves.clone() };
+    assert_eq!(state.run(repack()), Outcome::Refused(MetaError::NotLeader));
+    state.run(Command::Lead { term: 7 });
+    assert_eq!(state.run(repack()), Outcome::Done);
+    let part = |range| Extent::whole_stripe(0, packed.stripe, 15_000).clip(range).unwrap();
+    assert_eq!(state.extents(2), [part(0..1000), inline(1000, 3), part(4000..12_000), inline(12_000, 4)]);
+    assert_eq!(Txn::new(&state.0).find_inode(InodeId(2)).unwrap(), before);
+    let totals = state.totals();
+    assert_eq!((totals.stripes, totals.live_bytes, totals.packable_bytes, totals.dead_shards), (1, 9000, 6000, 1));
+}
+
+#[test]
+fn a_backup_pins_just_the_stripes_that_files_used_while_it_was_taken() {
+    let state = State::new();
+    let replace = |number| {
+        let stripe = StripeId { number, ..STRIPE };
+        state.commit(
+            number + 1,
+            &[layout(stripe, 1 << number, SERVER)],
+            &[write(2, Extent::whole_stripe(0, stripe, 1 << number))],
+        )
+    };
+    state.commit(1, &[], &[create(2)]);
+    replace(1);
+    replace(2);
+    let Outcome::Backup(id) =
+        state.run(Command::BeginBackup { taken: Default::default(), scheduled: false, place: String::new() })
+    else {
+        panic!()
+    };
+    replace(3);
+    state.run(Command::SealBackup(id));
+    replace(4);
+    replace(5);
+    let unpin = || state.run(Command::Unpin((1..=5).map(|number| StripeId { number, ..STRIPE }).collect()));
+    unpin();
+    assert_eq!((state.totals().pinned_bytes, state.totals().dead_shards), (4 + 8, 2));
+    state.run(Command::ForgetBackup(id));
+    unpin();
+    assert_eq!((state.totals().pinned_bytes, state.totals().stripes, state.totals().dead_shards), (0, 1, 4));
+}
+
+#[test]
+fn a_shard_is_garbage_only_once_its_writer_can_no_longer_commit_it_and_never_unasked_after_a_restore() {
+    let state = State::new();
+    let (kept, unsent) = (layout(STRIPE, 9, SERVER), |number| layout(StripeId { number, ..STRIPE }, 9, SERVER));
+    let changes = [create(2), write(2, Extent::whole_stripe(0, STRIPE, 9))]
+        .map(|op| Change { time: Default::default(), op })
+        .into();
+    state.run(Command::Commit(Batch {
+        session: SESSION,
+        number: 1,
+        stripes: vec![kept.clone()],
+        settled_below: 3,
+        changes,
+    }));
+    let garbage =
+        || [kept.clone(), layout(STRIPE, 9, ServerId(6)), unsent(2), unsent(3)].map(|layout| state.is_garbage(&layout));
+    assert_eq!(garbage(), [false, true, true, false]);
+    assert!(matches!(state.commit(2, &[unsent(2)], &[]), Outcome::Refused(_)));
+    state.run(Command::EndSession(SESSION));
+    assert_eq!(garbage(), [false, true, true, true]);
+    state.run(Command::Restored { generation: 2 });
+    assert_eq!(garbage(), [false; 4]);
 }
 
 #[test]

@@ -50,6 +50,8 @@ pub enum BlockRequest {
     },
     /// What a heartbeat's reply would say, when it cannot wait.
     Orders(Orders),
+    /// Reads and checks one shard. A damaged one counts as missing.
+    Verify(ShardId),
 }
 
 /// Makes shards of a stripe from ranges of others. Repairing, moving and widening name the stripe itself as their one

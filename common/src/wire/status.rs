@@ -102,6 +102,8 @@ pub struct BlockStatus {
     /// What the stripes' records place on it.
     pub shards: u64,
     pub shard_bytes: u64,
+    /// It has been silent for `repair-after`, so its shards are rebuilt elsewhere.
+    pub written_off: bool,
     pub draining: bool,
     pub failing: bool,
     pub version: String,

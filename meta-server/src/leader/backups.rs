@@ -37,6 +37,20 @@ impl Leader {
         Ok(self.state().backups()?.into_iter().filter(|record| record.sealed.is_some()).collect())
     }
 
+    pub fn backups(&self) -> MetaResult {
+        Ok(MetaReply::report(&self.read(self.sealed_backups())?.iter().map(report).collect::<Vec<_>>()))
+    }
+
+    pub async fn forget_backup(&self, id: u64) -> MetaResult {
+        self.confirm().await?;
+        if self.read(self.state().backups())?.iter().all(|record| record.id != id) {
+            return Err(MetaError::Refused(format!(
+                "no backup {id} is retained: `dfs backup --list` shows those that are"
+            )));
+        }
+        self.end_backup(id, false).await
+    }
+
     async fn begin_backup(&self, taken: Timestamp, scheduled: bool, place: String) -> Result<BackupReport, MetaError> {
         if place.len() > MAX_PLACE_BYTES {
             return Err(MetaError::Refused("the backup's path is too long".into()));

@@ -1,67 +1,117 @@
 //! The leader's answers to single calls. The caller has checked the peer's role.
 
-use super::{Leader, unreadable};
+use super::Leader;
 use crate::membership;
-use crate::state::keys::Table;
-use crate::state::{Command, Outcome, Session, Settings};
+use crate::state::{Command, Outcome, Settings};
 use dfs_common::ids::SessionId;
-use dfs_common::trust::{Identity, Role};
-use dfs_common::wire::meta::{
-    Batch, HEARTBEAT_INTERVAL, Heartbeat, MetaError, MetaReply, MetaRequest, MetaResult, Usage,
-};
+use dfs_common::net::Peer;
+use dfs_common::trust::Identity;
+use dfs_common::wire::meta::{Batch, MetaError, MetaReply, MetaRequest, MetaResult};
+use dfs_common::wire::status::Restore;
 use std::sync::Arc;
+use std::time::Duration;
 
-const MAX_LABEL_BYTES: usize = 300;
 /// Leaves room for a Raft entry's own fields within the codec's limit.
 const MAX_BATCH_BYTES: usize = dfs_common::codec::MAX_ENCODED_BYTES - dfs_common::MIB;
+/// How long a new session waits for a restore before it is told why.
+const RESTORE_WAIT: Duration = Duration::from_secs(6);
+const RESTORE_POLL: Duration = Duration::from_millis(100);
 
 impl Leader {
-    pub async fn answer(self: &Arc<Self>, peer: &Identity, request: MetaRequest) -> MetaResult {
-        let owner = peer.to_string();
-        let outcome = match request {
-            MetaRequest::Commit(batch) => self.commit(&owner, batch).await?,
-            MetaRequest::OpenSession { nonce } => {
-                self.propose(Command::OpenSession { owner: owner.clone(), nonce }).await?
-            }
+    pub async fn answer(self: &Arc<Self>, peer: &Peer, request: MetaRequest) -> MetaResult {
+        let (identity, owner) = (&peer.identity, peer.identity.to_string());
+        let done = |_| MetaReply::Done;
+        match request {
+            MetaRequest::Commit(batch) => self.commit(&owner, batch).await.map(done),
+            MetaRequest::OpenSession { nonce } => self.open_session(identity, nonce).await,
             MetaRequest::GrantInodes { session, count } => {
                 self.coordinator.lock().check_owner(session, &owner)?;
-                self.propose(Command::GrantInodes { session, count }).await?
+                match self.propose(Command::GrantInodes { session, count }).await? {
+                    Outcome::Inodes(inodes) => Ok(MetaReply::Inodes(inodes)),
+                    _ => Err(MetaError::NotLeader),
+                }
             }
             MetaRequest::CloseSession(session) => {
                 self.coordinator.lock().check_owner(session, &owner)?;
-                self.end_session(session).await?
+                self.end_session(session).await.map(done)
             }
-            MetaRequest::Heartbeat(heartbeat) => self.hear_block_server(peer, heartbeat).await?,
-            MetaRequest::ReportBad(shard) => self.propose(Command::MarkBad(shard)).await?,
+            MetaRequest::GrantRange { session, stripe, range } => {
+                self.coordinator.lock().check_owner(session, &owner)?;
+                // A deposed leader would judge by old permissions, and deny what the new one has written.
+                self.confirm().await?;
+                self.read(self.grant_range(identity, session, stripe, range))
+            }
+            MetaRequest::Heartbeat(heartbeat) => self.hear_block_server(identity, heartbeat).await,
+            MetaRequest::ReportBad { shard, server } => {
+                self.read(self.check_report(shard, server).await).map(|()| MetaReply::Done)
+            }
             MetaRequest::Set { key, value } => {
                 let value = Settings::canonical(&key, &value).map_err(MetaError::Refused)?;
-                self.propose(Command::Set { key, value }).await?
+                self.propose(Command::Set { key, value }).await.map(done)
             }
-            MetaRequest::Join(member) => {
-                let _turn = self.admitting.lock().await;
-                membership::admit(&self.server, member).await.map(|()| Outcome::Done)?
-            }
+            MetaRequest::Join(member) => membership::admit(&self.server, member).await.map(|()| MetaReply::Done),
             MetaRequest::Usage => {
-                // A new leader does not know the free space until a round of heartbeats has come.
-                while self.fleet.lock().awaits_heartbeats(self.now()) {
-                    tokio::time::sleep(HEARTBEAT_INTERVAL / 20).await;
+                self.await_heartbeats().await;
+                self.read(self.usage()).map(MetaReply::Usage)
+            }
+            MetaRequest::Status => {
+                let mut status = self.status().await?;
+                if !identity.rights.reads_all() {
+                    status.lost_files.clear();
                 }
-                return self.usage().map(MetaReply::Usage).map_err(unreadable);
+                Ok(MetaReply::report(&status))
             }
-            MetaRequest::Status => return self.status().await.map(MetaReply::Status),
-            MetaRequest::Whois | MetaRequest::Raft | MetaRequest::Attach(_) => {
-                return Err(MetaError::Refused("that is not a single call to the leader".into()));
+            MetaRequest::Invite(invitation) => self.invite(peer, invitation).await,
+            MetaRequest::Enrol(enrolment) => self.enrol(enrolment).await,
+            MetaRequest::Renew => self.renew(peer).await,
+            MetaRequest::Members => self.members().await,
+            MetaRequest::Revoke { name } => self.revoke(&name).await,
+            MetaRequest::Remove { name, force } => self.remove(&name, force).await,
+            MetaRequest::Drain { name, cancel } => self.drain(&name, cancel).await,
+            MetaRequest::Jobs => self.confirm().await.map(|()| MetaReply::report(&self.board.lock().reports())),
+            MetaRequest::StartJob { name } => {
+                self.confirm().await?;
+                self.board.lock().request(&name).map(|()| MetaReply::Done).map_err(MetaError::Refused)
             }
-        };
-        match outcome {
-            Outcome::Done => Ok(MetaReply::Done),
-            Outcome::Inodes(inodes) => Ok(MetaReply::Inodes(inodes)),
-            Outcome::Refused(error) => Err(error),
-            Outcome::Session(session, inodes) => {
-                self.coordinator.lock().add_session(session, owner, false, self.now());
-                Ok(MetaReply::Session { session, inodes })
+            MetaRequest::Backups => self.backups(),
+            MetaRequest::ForgetBackup { id } => self.forget_backup(id).await,
+            MetaRequest::FinishRestore => {
+                self.await_restore().await?;
+                self.propose(Command::SetRestore(Restore::None)).await?;
+                self.board.lock().request("sweep").map(|()| MetaReply::Done).map_err(MetaError::Refused)
             }
+            MetaRequest::Whois
+            | MetaRequest::Raft
+            | MetaRequest::Presence(_)
+            | MetaRequest::Attach(_)
+            | MetaRequest::Fsck { .. }
+            | MetaRequest::Backup { .. } => Err(MetaError::Refused("that is not a single call to the leader".into())),
         }
+    }
+
+    async fn await_restore(&self) -> Result<(), MetaError> {
+        let began = self.now();
+        while self.read(self.state().totals())?.restore == Restore::Locating {
+            if self.now().since(began) > RESTORE_WAIT {
+                return Err(MetaError::Refused(
+                    "a restore is still finding the shards: `dfs jobs` shows how far it is".into(),
+                ));
+            }
+            tokio::time::sleep(RESTORE_POLL).await;
+        }
+        Ok(())
+    }
+
+    async fn open_session(&self, identity: &Identity, nonce: u128) -> MetaResult {
+        self.await_restore().await?;
+        let (owner, rights) = (identity.to_string(), identity.rights);
+        let Outcome::Session(session, inodes) =
+            self.propose(Command::OpenSession { owner: owner.clone(), nonce, rights }).await?
+        else {
+            return Err(MetaError::NotLeader);
+        };
+        self.coordinator.lock().add_session(session, owner, rights, false, self.now());
+        Ok(MetaReply::Session { session, inodes })
     }
 
     async fn commit(&self, owner: &str, batch: Batch) -> Result<Outcome, MetaError> {
@@ -69,16 +119,16 @@ impl Leader {
         if layouts + batch.changes.iter().map(|change| change.op.weight()).sum::<usize>() > MAX_BATCH_BYTES {
             return Err(MetaError::Refused(format!("a batch is limited to {MAX_BATCH_BYTES} bytes")));
         }
-        {
-            let mut coordinator = self.coordinator.lock();
+        self.board.lock().note_users(self.now());
+        if self.server.safeguards.fencing {
+            let (state, mut coordinator) = (self.state(), self.coordinator.lock());
             coordinator.check_owner(batch.session, owner)?;
-            let session: Option<Session> =
-                self.state().get(&Table::Sessions.key().session(batch.session)).map_err(unreadable)?;
+            let session = self.read(state.session(batch.session))?.ok_or(MetaError::SessionExpired)?;
             // A late copy of an applied batch must not lease its inodes again.
-            if session.is_some_and(|session| batch.number <= session.last_batch) {
+            if batch.number <= session.last_batch && self.server.safeguards.deduplication {
                 return Ok(Outcome::Done);
             }
-            coordinator.admit(&batch)?;
+            self.read(coordinator.admit(&state, &session, &batch))??;
         }
         self.propose(Command::Commit(batch)).await
     }
@@ -88,31 +138,7 @@ impl Leader {
         self.reservations.lock().end(session, self.now());
         let mut coordinator = self.coordinator.lock();
         coordinator.remove_session(session);
-        coordinator.advance(&self.state(), self.now()).map_err(unreadable)?;
+        self.read(coordinator.advance(&self.state(), self.now()))?;
         Ok(outcome)
-    }
-
-    async fn hear_block_server(&self, peer: &Identity, heartbeat: Heartbeat) -> Result<Outcome, MetaError> {
-        let server = peer.server_id(Role::Block).ok_or(MetaError::Refused("the certificate names no server".into()))?;
-        let registration = &heartbeat.registration;
-        let labels = [&registration.name, &registration.address, &registration.zone, &registration.host];
-        if labels.iter().any(|label| label.len() > MAX_LABEL_BYTES || label.contains(char::is_control)) {
-            return Err(MetaError::Refused(format!("names are limited to {MAX_LABEL_BYTES} printable bytes")));
-        }
-        if !self.is_current() {
-            return Err(MetaError::NotLeader);
-        }
-        if !self.fleet.lock().hear(server, &heartbeat, self.now()) {
-            self.propose(Command::Register { server, registration: heartbeat.registration }).await?;
-            let mut fleet = self.fleet.lock();
-            fleet.set_records(self.state().all(Table::BlockServers).map_err(unreadable)?);
-        }
-        Ok(Outcome::Done)
-    }
-
-    pub(super) fn usage(&self) -> std::io::Result<Usage> {
-        let totals = self.state().totals()?;
-        let free_bytes = self.free_bytes()?.unwrap_or(0);
-        Ok(Usage { used_bytes: totals.stripe_bytes + totals.inline_bytes, free_bytes, inodes: totals.inodes })
     }
 }

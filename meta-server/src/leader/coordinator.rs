@@ -9,7 +9,9 @@ use super::lock_table::{Answer, LockRequest, LockTable};
 use crate::state::Txn;
 use dfs_common::clock::Moment;
 use dfs_common::ids::{InodeId, SessionId};
-use dfs_common::wire::meta::{Batch, MetaError};
+use dfs_common::locks::LockKind;
+use dfs_common::namespace::Rights;
+use dfs_common::wire::meta::MetaError;
 use dfs_common::wire::session::*;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
@@ -23,6 +25,9 @@ const MAX_WANTS: usize = 1 << 17;
 
 struct Standing {
     owner: String,
+    rights: Rights,
+    /// What it claims to hold, but may not have: see [`Coordinator::unproven_claims`].
+    unproven: HashSet<InodeId>,
     heard_at: Moment,
     /// Of the current stream: its attempt, and how many messages it has brought.
     attempt: u64,
@@ -60,9 +65,11 @@ pub enum Hangup {
 
 impl Coordinator {
     /// `inherited` says that it may hold leases from an earlier leader.
-    pub fn add_session(&mut self, id: SessionId, owner: String, inherited: bool, now: Moment) {
+    pub fn add_session(&mut self, id: SessionId, owner: String, rights: Rights, inherited: bool, now: Moment) {
         self.sessions.entry(id).or_insert(Standing {
             owner,
+            rights,
+            unproven: HashSet::new(),
             heard_at: now,
             attempt: 0,
             heard: 0,
@@ -82,6 +89,33 @@ impl Coordinator {
             Some(_) => Err(MetaError::Refused("the session belongs to another credential".into())),
             None => Err(MetaError::SessionExpired),
         }
+    }
+
+    pub fn sessions_of(&self, owners: &[String]) -> Vec<SessionId> {
+        self.sessions.iter().filter(|(_, standing)| owners.contains(&standing.owner)).map(|(&id, _)| id).collect()
+    }
+
+    /// One that has ended has none.
+    pub(super) fn rights(&self, id: SessionId) -> Rights {
+        self.sessions
+            .get(&id)
+            .map_or(Rights { top: InodeId(0), read_only: true, squash_root: true }, |standing| standing.rights)
+    }
+
+    pub(super) fn is_unproven(&self, id: SessionId, inode: InodeId) -> bool {
+        self.sessions.get(&id).is_some_and(|standing| standing.unproven.contains(&inode))
+    }
+
+    /// The session has been granted the inode, at least as strongly as it claimed to have it.
+    pub(super) fn prove(&mut self, id: SessionId, inode: InodeId) {
+        self.sessions
+            .get_mut(&id)
+            .filter(|standing| !standing.unproven.is_empty())
+            .map(|standing| standing.unproven.remove(&inode));
+    }
+
+    pub(super) fn is_unheard(&self, id: SessionId) -> bool {
+        self.unheard.contains(&id)
     }
 
     pub(super) fn is_reclaiming(&self) -> bool {
@@ -105,13 +139,32 @@ impl Coordinator {
         }
     }
 
+    /// Tells those who may have cached these files' extents that their bytes are now kept elsewhere.
+    pub fn announce_moves(&mut self, inodes: Vec<InodeId>) {
+        let mut moved = BTreeMap::<SessionId, Vec<InodeId>>::new();
+        for inode in BTreeSet::from_iter(inodes) {
+            for holder in
+                self.leases.sessions_on(inode).filter(|&holder| self.leases.hold(holder, inode) >= Hold::Shared)
+            {
+                moved.entry(holder).or_default().push(inode);
+            }
+        }
+        moved.into_iter().for_each(|(holder, inodes)| self.send(holder, Down::Moved(inodes)));
+    }
+
     /// Ends every stream.
     pub fn resign(&mut self) {
         self.sessions.values_mut().for_each(|standing| standing.outbox = None);
     }
 
     /// The caller advances afterwards.
-    pub fn attach(&mut self, attach: &Attach, outbox: mpsc::Sender<Down>, now: Moment) -> Result<(), MetaError> {
+    pub fn attach(
+        &mut self,
+        attach: &Attach,
+        unproven: HashSet<InodeId>,
+        outbox: mpsc::Sender<Down>,
+        now: Moment,
+    ) -> Result<(), MetaError> {
         let session = attach.session;
         let standing = self.sessions.get(&session).ok_or(MetaError::SessionExpired)?;
         if attach.attempt <= standing.attempt {
@@ -119,7 +172,13 @@ impl Coordinator {
         }
         let as_request = |&(inode, lock)| LockRequest { session, id: 0, inode, lock, mode: LockMode::Try };
         let is_taken = |&(inode, hold)| self.leases.blockers(session, inode, hold).any(|holder| holder != session);
-        if attach.holds.iter().any(is_taken) || attach.locks.iter().any(|(_, lock)| lock.first > lock.last) {
+        let held: HashSet<InodeId> =
+            attach.holds.iter().filter(|_| !attach.locks.is_empty()).map(|&(inode, _)| inode).collect();
+        let is_limited = standing.rights != Rights::ALL;
+        let is_wild = |(inode, lock): &(InodeId, dfs_common::locks::Lock)| {
+            lock.first > lock.last || (is_limited && (!held.contains(inode) || unproven.contains(inode)))
+        };
+        if attach.holds.iter().any(is_taken) || attach.locks.iter().any(is_wild) {
             return Err(MetaError::SessionExpired);
         }
         self.forget_holdings(session);
@@ -129,7 +188,7 @@ impl Coordinator {
         attach.locks.iter().for_each(|lock| self.locks.set(&as_request(lock)));
         if let Some(standing) = self.sessions.get_mut(&session) {
             (standing.heard_at, standing.attempt, standing.heard) = (now, attach.attempt, 0);
-            standing.outbox = Some(outbox);
+            (standing.outbox, standing.unproven) = (Some(outbox), unproven);
         }
         Ok(())
     }
@@ -188,7 +247,12 @@ impl Coordinator {
                 {
                     return Err(Hangup::Misuse("too many lock requests, or an empty range"));
                 }
-                self.request_lock(LockRequest { session, id, inode, lock, mode }, now);
+                let request = LockRequest { session, id, inode, lock, mode };
+                if lock.kind != LockKind::Unlock && !self.may_lock(state, session, inode)? {
+                    self.answer_locks([(request, LockOutcome::TooMany)]);
+                } else {
+                    self.request_lock(request, now);
+                }
             }
             Up::CancelLock { id } => {
                 let deferred = self.deferred_locks.iter().position(|other| (other.session, other.id) == (session, id));
@@ -253,24 +317,6 @@ impl Coordinator {
     /// The leader itself was stalled or cut off, so the sessions' silence says nothing about them.
     pub fn forgive_silence(&mut self, now: Moment) {
         self.sessions.values_mut().for_each(|standing| standing.heard_at = now);
-    }
-
-    /// Checks that a batch changes only what its session has leased, and leases it the inodes that it creates.
-    pub fn admit(&mut self, batch: &Batch) -> Result<(), MetaError> {
-        if self.unheard.contains(&batch.session) {
-            // Its leases are unknown until it attaches, which this answer prompts.
-            return Err(MetaError::NotLeader);
-        }
-        for op in batch.changes.iter().map(|change| &change.op) {
-            let is_new = |&born: &InodeId| self.leases.sessions_on(born).all(|holder| holder == batch.session);
-            if let Some(born) = op.created().filter(is_new) {
-                self.leases.grant(batch.session, born, Hold::Exclusive);
-            }
-            if let Some(inode) = op.changed().find(|&inode| self.leases.hold(batch.session, inode) < Hold::Exclusive) {
-                return Err(MetaError::Refused(format!("the session has no exclusive lease on inode {inode}")));
-            }
-        }
-        Ok(())
     }
 
     /// Picks the orphans that nobody holds, and refuses them to everyone until the next call.

@@ -34,9 +34,19 @@ impl Rig {
             inboxes: Default::default(),
             now: Moment::default(),
         };
-        let format = Command::Format { generation: 1, code: Code::DEFAULT, uid: 0, gid: 0, time: Default::default() };
-        rig.kv.write(apply(&rig.kv, &format).unwrap().1).unwrap();
-        (0..3).for_each(|session| rig.coordinator.add_session(id(session), "me".into(), true, rig.now));
+        let format = Command::Format {
+            generation: 1,
+            code: Code::DEFAULT,
+            uid: 0,
+            gid: 0,
+            time: Default::default(),
+            authority: dfs_common::trust::Authority::generate().unwrap(),
+            settings: Default::default(),
+        };
+        rig.kv.write(apply(&rig.kv, &format, Default::default()).unwrap().1).unwrap();
+        (0..3).for_each(|session| {
+            rig.coordinator.add_session(id(session), "me".into(), dfs_common::namespace::Rights::ALL, true, rig.now)
+        });
         rig
     }
 
@@ -48,7 +58,9 @@ impl Rig {
 
     fn attach(&mut self, session: usize, holds: Vec<(InodeId, Hold)>, locks: Vec<(InodeId, Lock)>) {
         let (outbox, inbox) = mpsc::channel(16);
-        self.coordinator.attach(&Attach { session: id(session), attempt: 1, holds, locks }, outbox, self.now).unwrap();
+        self.coordinator
+            .attach(&Attach { session: id(session), attempt: 1, holds, locks }, Default::default(), outbox, self.now)
+            .unwrap();
         self.coordinator.advance(&Txn::new(&self.kv), self.now).unwrap();
         self.inboxes[session] = Some(inbox);
     }

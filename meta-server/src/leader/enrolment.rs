@@ -1,6 +1,6 @@
 //! The leader lets machines in, renews their certificates, lists them, and cuts them off.
 
-use super::{Leader, unreadable};
+use super::Leader;
 use crate::membership;
 use crate::state::holders::{HolderCommand, holder, name_in_use};
 use crate::state::keys::Table;
@@ -34,7 +34,7 @@ fn check_applicants(applicants: &[Applicant]) -> Result<(), MetaError> {
 impl Leader {
     pub async fn invite(&self, inviter: &Peer, invitation: Invitation) -> MetaResult {
         if let Invited::Host(rights) = invitation.invited {
-            let top = self.state().find_inode(rights.top).map_err(unreadable)?;
+            let top = self.state().find_inode(rights.top).map_err(|error| self.unreadable(error))?;
             if top.is_none_or(|top| top.kind != Kind::Directory) {
                 self.confirm().await?;
                 return Err(refused("the subtree is not a directory of this cluster"));
@@ -53,10 +53,10 @@ impl Leader {
         let record = match self.state().check_enrolment(&secret_hash, &applicants, now) {
             Ok(record) => record,
             Err(Rejection::Refused(error)) => return Err(error),
-            Err(Rejection::Disk(error)) => return Err(unreadable(error)),
+            Err(Rejection::Disk(error)) => return Err(self.unreadable(error)),
         };
         if record.spent.is_none() {
-            let heard = self.heard_servers().map_err(unreadable)?;
+            let heard = self.heard_servers().map_err(|error| self.unreadable(error))?;
             let is_taken = |new: &&Applicant| heard.iter().any(|(role, name)| *role == new.role && *name == new.name);
             if let Some(applicant) = applicants.iter().find(is_taken) {
                 return Err(refused(name_in_use(applicant)));
@@ -72,7 +72,7 @@ impl Leader {
             self.certify(&identity, &applicant.public_key)
         };
         Ok(MetaReply::Enrolled(Enrolled {
-            authority: self.state().authority().map_err(unreadable)?.certificate,
+            authority: self.state().authority().map_err(|error| self.unreadable(error))?.certificate,
             certificates: applicants.iter().zip(numbers).map(certify).collect::<Result<_, _>>()?,
             metas: membership::members(&self.server).into_iter().map(|(member, _)| member.address).collect(),
         }))
@@ -90,8 +90,8 @@ impl Leader {
     }
 
     fn certify(&self, identity: &Identity, public_key: &[u8]) -> Result<String, MetaError> {
-        let life = self.state().settings().map_err(unreadable)?.certificate_life();
-        let authority = self.state().authority().map_err(unreadable)?;
+        let life = self.state().settings().map_err(|error| self.unreadable(error))?.certificate_life();
+        let authority = self.state().authority().map_err(|error| self.unreadable(error))?;
         authority.certify_for(identity, public_key, self.server.clock.wall(), life).map_err(refused)
     }
 
@@ -99,7 +99,7 @@ impl Leader {
         let identity = &peer.identity;
         // A deposed leader may have missed a revocation.
         self.confirm().await?;
-        if self.state().is_revoked(&identity.to_string()).map_err(unreadable)? {
+        if self.state().is_revoked(&identity.to_string()).map_err(|error| self.unreadable(error))? {
             return Err(refused(NetError::revoked(identity)));
         } else if peer.expired && !identity.role.may_renew_lapsed() {
             return Err(refused(NetError::expired(identity)));
@@ -109,7 +109,7 @@ impl Leader {
 
     pub async fn members(&self) -> MetaResult {
         self.confirm().await?;
-        Ok(MetaReply::report(&self.all_holders().map_err(unreadable)?))
+        Ok(MetaReply::report(&self.all_holders().map_err(|error| self.unreadable(error))?))
     }
 
     /// `dfs up` and `dfs init` issue certificates without a record, so their holders are found where they show.
@@ -141,7 +141,7 @@ impl Leader {
     /// Safe to repeat, and a repeat finishes what an interrupted call began.
     pub async fn revoke(&self, name: &str) -> MetaResult {
         self.confirm().await?;
-        let all = self.all_holders().map_err(unreadable)?.into_iter();
+        let all = self.all_holders().map_err(|error| self.unreadable(error))?.into_iter();
         let (mut meant, others): (Vec<_>, Vec<_>) = all.partition(|held| held.name == name || held.identity == name);
         if meant.is_empty() {
             return Err(refused(format!(

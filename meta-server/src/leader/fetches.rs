@@ -3,6 +3,7 @@
 //! A fetch gets all its leases at once or waits, holding none, in order of arrival. It waits only for releases, and
 //! a release waits only for a commit, which needs nothing; so no set of fetches can deadlock.
 
+use super::access::Access;
 use super::contents;
 use super::coordinator::Coordinator;
 use super::leases::tolerates;
@@ -10,8 +11,9 @@ use crate::state::keys::Table;
 use crate::state::{Session, Txn};
 use dfs_common::MIB;
 use dfs_common::ids::{InodeId, SessionId};
+use dfs_common::namespace::Refusal;
 use dfs_common::wire::session::{Contents, Down, Grant, Hold, Part, Want};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
 
 /// Extras stop once a reply is this large.
@@ -30,6 +32,9 @@ pub struct Fetch {
 /// What the fetches ahead in the queue are waiting for.
 type Claims = HashMap<InodeId, Vec<(SessionId, Hold)>>;
 
+/// What a fetch may have, and why it may not have the rest.
+type Resolved = (Vec<Want>, Vec<(InodeId, Refusal)>);
+
 fn attributes(inode: InodeId, hold: Hold) -> Want {
     Want { inode, hold, part: Part::Attributes }
 }
@@ -43,9 +48,10 @@ impl Coordinator {
         let mut claims = Claims::new();
         let mut recalls = BTreeMap::<SessionId, Vec<_>>::new();
         for fetch in std::mem::take(&mut self.fetches) {
-            let wants = self.with_children(state, &fetch)?;
+            let mut access = Access::new(state, self.rights(fetch.session));
+            let (wants, refused) = self.resolve(state, &mut access, &fetch)?;
             if wants.iter().all(|want| self.is_free(&claims, fetch.session, want)) {
-                let reply = self.grant(state, &claims, &fetch, wants)?;
+                let reply = self.grant(state, &mut access, &claims, &fetch, (wants, refused))?;
                 self.send(fetch.session, reply);
                 continue;
             }
@@ -84,18 +90,28 @@ impl Coordinator {
         Ok(())
     }
 
-    /// Adds what the wanted names refer to. While another session may still change a name, that is not yet known.
-    fn with_children(&self, state: &Txn<'_>, fetch: &Fetch) -> io::Result<Vec<Want>> {
-        let mut wants = fetch.wants.clone();
-        for want in &fetch.wants {
+    fn refusal(&self, access: &mut Access<'_>, session: SessionId, want: &Want) -> io::Result<Option<Refusal>> {
+        access.refusal(want, self.proven_hold(session, want.inode) > Hold::Nothing)
+    }
+
+    /// Sets aside what the session may not have, so that nothing is recalled for it, and adds what the wanted names
+    /// refer to. While another session may still change a name, that is not yet known.
+    fn resolve(&self, state: &Txn<'_>, access: &mut Access<'_>, fetch: &Fetch) -> io::Result<Resolved> {
+        let (mut asked, mut wants, mut refused) = (VecDeque::from(fetch.wants.clone()), Vec::new(), Vec::new());
+        while let Some(want) = asked.pop_front() {
+            if let Some(refusal) = self.refusal(access, fetch.session, &want)? {
+                refused.push((want.inode, refusal));
+                continue;
+            }
             if let Part::Entry { name, child } = &want.part
                 && *child > Hold::Nothing
                 && self.leases.blockers(fetch.session, want.inode, Hold::Shared).next().is_none()
             {
-                wants.extend(state.find_entry(want.inode, name)?.map(|entry| attributes(entry.inode, *child)));
+                asked.extend(state.find_entry(want.inode, name)?.map(|entry| attributes(entry.inode, *child)));
             }
+            wants.push(want);
         }
-        Ok(wants)
+        Ok((wants, refused))
     }
 
     fn is_free(&self, claims: &Claims, session: SessionId, want: &Want) -> bool {
@@ -103,34 +119,47 @@ impl Coordinator {
             && !is_claimed(claims, session, want.inode, want.hold)
     }
 
-    fn grant(&mut self, state: &Txn<'_>, claims: &Claims, fetch: &Fetch, mut wants: Vec<Want>) -> io::Result<Down> {
+    fn grant(
+        &mut self,
+        state: &Txn<'_>,
+        access: &mut Access<'_>,
+        claims: &Claims,
+        fetch: &Fetch,
+        (mut wants, mut refused): Resolved,
+    ) -> io::Result<Down> {
         let required = wants.len();
         wants.extend_from_slice(&fetch.extras);
-        let (mut grants, mut missing, mut bytes, mut next) = (Vec::new(), Vec::new(), 0, 0);
+        let (mut grants, mut bytes, mut next) = (Vec::new(), 0, 0);
         while let Some(want) = wants.get(next).cloned() {
             let is_extra = next >= required;
             next += 1;
             if bytes >= if is_extra { EXTRAS_BYTES } else { REPLY_BYTES } {
                 break;
             }
-            if is_extra && !self.is_free(claims, fetch.session, &want) {
+            if is_extra
+                && (!self.is_free(claims, fetch.session, &want)
+                    || self.refusal(access, fetch.session, &want)?.is_some())
+            {
                 continue;
             }
             let Some(record) = state.find_inode(want.inode)?.filter(|_| !self.purging.contains(&want.inode)) else {
-                missing.push(want.inode);
+                refused.push((want.inode, Refusal::Stale));
                 continue;
             };
-            let contents = contents::read(state, want.inode, &record, &want.part)?;
+            let mut contents = contents::read(state, want.inode, &record, &want.part)?;
+            access.censor(&want, &record, &mut contents)?;
             if let (Part::Listing { .. }, Contents::Entries { entries, .. }) = (&want.part, &contents) {
                 let unheld = |&inode: &InodeId| self.leases.hold(fetch.session, inode) < Hold::Shared;
                 let children = entries.iter().map(|(_, entry)| entry.inode).filter(unheld);
                 wants.extend(children.map(|inode| attributes(inode, Hold::Shared)));
             }
             bytes += GRANT_BYTES + record.target.len() + contents::weight(&contents);
-            self.leases.grant(fetch.session, want.inode, want.hold);
+            if self.leases.grant(fetch.session, want.inode, want.hold) == want.hold {
+                self.prove(fetch.session, want.inode);
+            }
             grants.push(Grant { inode: want.inode, hold: want.hold, record, contents });
         }
-        Ok(Down::Granted { id: fetch.id, heard: self.heard_from(fetch.session), grants, missing })
+        Ok(Down::Granted { id: fetch.id, heard: self.heard_from(fetch.session), grants, refused })
     }
 }
 

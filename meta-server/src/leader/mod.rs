@@ -1,19 +1,29 @@
 //! What a metadata server does while it leads. All of it is dropped when it stops leading.
 
+mod access;
+mod admission;
+mod backups;
 mod calls;
-mod collector;
 mod contents;
 mod coordinator;
 #[cfg(test)]
 mod coordinator_tests;
+mod enrolment;
 mod fetches;
 mod fleet;
+pub mod fsck;
+mod gauges;
+mod grants;
+mod jobs;
 mod leases;
 mod lock_table;
 mod reservations;
+mod servers;
 mod session_stream;
+mod space;
 mod status;
 mod upkeep;
+mod verdict;
 
 use crate::state::keys::Table;
 use crate::state::{Command, Outcome, Session, Txn};
@@ -21,8 +31,8 @@ use crate::{Creation, Server};
 use anyhow::Context;
 use coordinator::Coordinator;
 use dfs_common::clock::Moment;
+use dfs_common::grant::GrantSigner;
 use dfs_common::wire::meta::MetaError;
-use dfs_common::wire::session::ClusterMap;
 use fleet::Fleet;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ReadPolicy, ServerState};
@@ -30,13 +40,11 @@ use parking_lot::Mutex;
 use reservations::Reservations;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 const TAKEOVER_RETRY: Duration = Duration::from_millis(5);
 const CONFIRM_LIMIT: Duration = Duration::from_secs(2);
-/// Above this, clients put all but tiny extents in stripes.
-const INLINE_BACKLOG_BYTES: u64 = 4 << 30;
 
 pub struct Leader {
     pub term: u64,
@@ -44,17 +52,28 @@ pub struct Leader {
     coordinator: Mutex<Coordinator>,
     fleet: Mutex<Fleet>,
     reservations: Mutex<Reservations>,
-    logged_bytes: AtomicUsize,
-    /// Membership changes one step at a time.
-    admitting: tokio::sync::Mutex<()>,
+    generation: u32,
+    /// When it took over, and the last reading of its clock that went into a grant.
+    since: Moment,
+    last_stamp: Mutex<u64>,
+    signer: GrantSigner,
+    board: Mutex<jobs::Board>,
+    claims: Mutex<jobs::Claims>,
+    /// By this leader's jobs.
+    stripes_named: AtomicU64,
+    /// How often shards have been marked bad.
+    bad_marks: AtomicU64,
+    /// Drains are judged one at a time.
+    draining: tokio::sync::Mutex<()>,
 }
 
 /// Returns only if this server cannot go on.
 pub async fn lead_when_elected(server: &Arc<Server>, creation: Option<Creation>) -> anyhow::Result<()> {
     loop {
+        gauges::clear();
         let Some(term) = await_term(server, |term| term.is_some()).await? else { continue };
         let outcome = tokio::select! {
-            failed = lead(server, term, creation) => failed,
+            failed = lead(server, term, creation.as_ref()) => failed,
             changed = await_term(server, |now| now != Some(term)) => changed.map(drop),
         };
         if let Some(leader) = server.leader.write().take() {
@@ -83,32 +102,34 @@ async fn await_term(server: &Server, wanted: impl Fn(Option<u64>) -> bool) -> an
     }
 }
 
-async fn lead(server: &Arc<Server>, term: u64, creation: Option<Creation>) -> anyhow::Result<()> {
+async fn lead(server: &Arc<Server>, term: u64, creation: Option<&Creation>) -> anyhow::Result<()> {
     // Once an entry of this term has applied, so has everything that was ever committed. openraft refuses writes
     // until a majority has acknowledged the new leader.
-    loop {
-        let first = match creation {
-            Some(Creation { ec: code, uid, gid }) => {
-                let time = server.clock.wall();
-                let format = Command::Format { generation: time.seconds as u32, code, uid, gid, time };
-                server.raft.client_write(Arc::new(format)).await
-            }
-            None => server.raft.write_blank().await,
-        };
-        if first.is_ok_and(|written| written.log_id.leader_id.term == term) {
-            break;
+    let write = async |command: Command| {
+        let command = Arc::new(command);
+        while !server
+            .raft
+            .client_write(command.clone())
+            .await
+            .is_ok_and(|written| written.log_id.leader_id.term == term)
+        {
+            tokio::time::sleep(TAKEOVER_RETRY).await;
         }
-        tokio::time::sleep(TAKEOVER_RETRY).await;
+    };
+    if let Some(Creation { ec: code, uid, gid, authority, settings }) = creation.cloned() {
+        let (generation, time) = (rand::random_range(1..=u32::MAX), server.clock.wall());
+        write(Command::Format { generation, code, uid, gid, time, authority, settings }).await;
     }
-    let leader = Arc::new(Leader::new(server, term).context("cannot read the metadata")?);
+    write(Command::Lead { term }).await;
     anyhow::ensure!(
-        leader.state().totals()?.next_inode > 0,
+        Txn::new(&*server.state).totals()?.next_inode > 0,
         "the group has no filesystem, and `create` is not configured"
     );
+    let leader = Arc::new(Leader::new(server, term).context("cannot read the metadata")?);
+
     *server.leader.write() = Some(leader.clone());
     tracing::info!("leading in term {term}");
-    tokio::try_join!(leader.keep_up(), leader.purge_orphans(), leader.erase_dead_shards())
-        .context("cannot read the metadata")?;
+    tokio::try_join!(leader.keep_up(), leader.run_jobs(), leader.keep_gauges()).context("cannot read the metadata")?;
     Ok(())
 }
 
@@ -117,7 +138,7 @@ impl Leader {
         let (state, now) = (Txn::new(&*server.state), server.clock.now());
         let mut coordinator = Coordinator::default();
         for session in state.all::<Session>(Table::Sessions)? {
-            coordinator.add_session(session.id, session.owner, true, now);
+            coordinator.add_session(session.id, session.owner, session.rights, true, now);
         }
         Ok(Self {
             term,
@@ -125,8 +146,15 @@ impl Leader {
             coordinator: Mutex::new(coordinator),
             fleet: Mutex::new(Fleet::new(state.all(Table::BlockServers)?, now)),
             reservations: Mutex::default(),
-            logged_bytes: AtomicUsize::new(0),
-            admitting: Default::default(),
+            generation: state.totals()?.generation,
+            since: now,
+            last_stamp: Mutex::default(),
+            signer: state.authority()?.grant_signer(),
+            board: Mutex::default(),
+            claims: Mutex::default(),
+            stripes_named: AtomicU64::new(0),
+            bad_marks: AtomicU64::new(0),
+            draining: Default::default(),
         })
     }
 
@@ -146,6 +174,7 @@ impl Leader {
             return Ok(());
         }
         self.coordinator.lock().forgive_silence(self.now());
+        self.fleet.lock().forgive_silence(self.now());
         Err(MetaError::NotLeader)
     }
 
@@ -158,29 +187,23 @@ impl Leader {
         if !self.is_current() {
             return Err(MetaError::NotLeader);
         }
-        self.logged_bytes.fetch_add(command.weight(), Ordering::Relaxed);
-        match self.server.raft.client_write(Arc::new(command)).await.map(|written| written.data) {
+        let marks_bad = matches!(command, Command::MarkBad(_));
+        let written = self.server.raft.client_write(Arc::new(command)).await;
+        self.bad_marks.fetch_add(marks_bad.into(), Ordering::Relaxed);
+        match written.map(|written| written.data) {
             Ok(Outcome::Refused(error)) => Err(error),
             Ok(outcome) => Ok(outcome),
             Err(_) => Err(MetaError::NotLeader),
         }
     }
 
-    fn cluster_map(&self) -> io::Result<ClusterMap> {
-        Ok(ClusterMap {
-            code: self.state().settings()?.code(),
-            servers: self.fleet.lock().map(self.now()),
-            inline_full: self.state().totals()?.inline_bytes > INLINE_BACKLOG_BYTES,
-        })
+    /// A server that cannot read its metadata stops, and the caller finds another leader.
+    fn unreadable(&self, error: io::Error) -> MetaError {
+        self.server.fail(anyhow::Error::from(error).context("cannot read the metadata"));
+        MetaError::NotLeader
     }
 
-    fn free_bytes(&self) -> io::Result<Option<u64>> {
-        Ok(self.fleet.lock().free_bytes(self.state().settings()?.code(), self.now()))
+    fn read<T>(&self, result: io::Result<T>) -> Result<T, MetaError> {
+        result.map_err(|error| self.unreadable(error))
     }
-}
-
-/// The caller tries again, and finds another leader if this disk stays bad.
-fn unreadable(error: io::Error) -> MetaError {
-    tracing::error!("cannot read the metadata: {error}");
-    MetaError::NotLeader
 }

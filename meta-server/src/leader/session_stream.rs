@@ -1,7 +1,9 @@
 //! Carries one session's stream between the network and the coordinator.
 
+use super::Leader;
 use super::coordinator::Hangup;
-use super::{Leader, unreadable};
+use dfs_common::clock::Moment;
+use dfs_common::grant::GRANT_REFRESH;
 use dfs_common::ids::SessionId;
 use dfs_common::net::{Frame, FrameSource, NetError, Stream};
 use dfs_common::trust::Identity;
@@ -32,43 +34,56 @@ impl Leader {
         };
         tokio::select! {
             biased;
-            ended = self.listen(session, attempt, &mut *source, backlog) => ended,
+            ended = self.listen(peer, session, attempt, &mut *source, backlog) => ended,
             ended = sending => ended,
         }
     }
 
     fn attach(&self, peer: &Identity, attach: &Attach, outbox: mpsc::Sender<Down>) -> Result<(), MetaError> {
-        let map = self.cluster_map().map_err(unreadable)?;
+        let map = self.read(self.cluster_map())?;
+        let state = self.state();
         let mut coordinator = self.coordinator.lock();
         coordinator.check_owner(attach.session, &peer.to_string())?;
-        coordinator.attach(attach, outbox, self.now())?;
+        let record = self.read(state.session(attach.session))?.ok_or(MetaError::SessionExpired)?;
+        let unproven = self.read(coordinator.unproven_claims(&state, attach, &record))?;
+        coordinator.attach(attach, unproven, outbox, self.now())?;
         coordinator.send(attach.session, Down::Map(map));
-        coordinator.advance(&self.state(), self.now()).map_err(unreadable)
+        self.read(coordinator.advance(&state, self.now()))
     }
 
     async fn listen(
         &self,
+        peer: &Identity,
         session: SessionId,
         attempt: u64,
         source: &mut dyn FrameSource,
         backlog: mpsc::WeakSender<Down>,
     ) -> Result<(), NetError> {
+        let mut grant_due = Moment::default();
         loop {
             // A client that does not read its replies is not listened to.
             while backlog.upgrade().is_some_and(|outbox| OUTBOX_LEN - outbox.capacity() > 2 * MAX_FETCHES_IN_FLIGHT) {
                 tokio::time::sleep(std::time::Duration::from_millis(1)).await;
             }
             let message = source.receive().await?.message()?;
-            match self.take(session, attempt, message).await {
+            match self.take(peer, (session, attempt), message, &mut grant_due).await {
                 Ok(()) => {}
                 Err(Hangup::Displaced) => return Ok(()),
                 Err(Hangup::Misuse(problem)) => return Err(NetError::Malformed(problem.into())),
-                Err(Hangup::Disk(error)) => return Err(NetError::Unreachable(unreadable(error).to_string())),
+                Err(Hangup::Disk(error)) => {
+                    return self.read(Err(error)).map_err(|error| NetError::Unreachable(error.to_string()));
+                }
             }
         }
     }
 
-    async fn take(&self, session: SessionId, attempt: u64, message: Up) -> Result<(), Hangup> {
+    async fn take(
+        &self,
+        peer: &Identity,
+        (session, attempt): (SessionId, u64),
+        message: Up,
+        grant_due: &mut Moment,
+    ) -> Result<(), Hangup> {
         if matches!(message, Up::Renew { .. }) {
             // A deposed leader must not extend a lease that its successor is counting down.
             self.confirm().await.map_err(|_| Hangup::Displaced)?;
@@ -81,7 +96,11 @@ impl Leader {
         };
         let free = if more_bytes > 0 { self.free_bytes()? } else { None };
         let space = self.reservations.lock().renew(session, reserved_bytes, more_bytes, free, now);
-        coordinator.send(session, Down::Renewed { heard, space });
+        let grant = (now >= *grant_due).then(|| {
+            *grant_due = now + GRANT_REFRESH;
+            self.grant_session(peer, session)
+        });
+        coordinator.send(session, Down::Renewed { heard, space, grant });
         Ok(())
     }
 }

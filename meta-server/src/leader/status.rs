@@ -1,77 +1,125 @@
-//! The report behind `dfs status`.
+//! The facts behind `dfs status`.
 
-use super::{Leader, unreadable};
+use super::fleet::skew_ms;
+use super::{Leader, verdict};
 use crate::membership;
 use crate::state::Txn;
 use crate::state::keys::Table;
-use dfs_common::ids::{ServerId, StripeId};
-use dfs_common::stripe::Code;
+use dfs_common::ids::{InodeId, ServerId, StripeId};
 use dfs_common::wire::meta::{Member, MetaError, SILENT_AFTER};
+use dfs_common::wire::report::LostFile;
 use dfs_common::wire::status::{Health, MetaStatus, Status, StripeCounts};
 use openraft::Instant;
 use openraft::async_runtime::WatchReceiver;
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+
+const MAX_LOST_FILES: usize = 100;
+
+/// The stripes that lack a shard.
+#[derive(Default)]
+struct Damage {
+    counts: StripeCounts,
+    /// How many more shards the worst of them can lose.
+    least_spare: Option<usize>,
+    lost_files: BTreeMap<InodeId, LostFile>,
+}
 
 impl Leader {
     pub(super) async fn status(self: &Arc<Self>) -> Result<Status, MetaError> {
         self.confirm().await?;
         let leader = self.clone();
-        let gathered = tokio::task::spawn_blocking(move || leader.gather()).await;
-        gathered.unwrap_or_else(|stopped| Err(stopped.into())).map_err(unreadable)
+        self.read(self.server.threads.run(move || leader.gather()).await)
     }
 
     fn gather(&self) -> io::Result<Status> {
         let state = self.state();
         let (totals, settings, usage) = (state.totals()?, state.settings()?, self.usage()?);
         let mut blocks = self.fleet.lock().report(self.now());
-        blocks.sort_by_key(|block| (block.name.len(), block.name.clone(), block.id));
+        blocks.sort_by_key(|block| (block.host.clone(), block.name.len(), block.name.clone(), block.id));
+        for block in &mut blocks {
+            let load = state.load(block.id)?;
+            (block.shards, block.shard_bytes) = (load.shards, load.bytes);
+        }
         let silent: Vec<_> = blocks.iter().filter(|block| !block.up).map(|block| block.id).collect();
+        let damage = assess(&state, &silent)?;
+        let sessions = self.coordinator.lock().session_count() as u64;
         let mut status = Status {
             health: Health::Ok,
             leader: Some(self.server.member.name.clone()),
             ec: settings.code().to_string(),
             metas: self.metas(),
             blocks,
-            stripes: count_stripes(&state, totals.stripes, &silent)?,
+            stripes: StripeCounts { total: totals.stripes, ..damage.counts },
             dead_shards: totals.dead_shards,
             inodes: totals.inodes,
             orphans: totals.orphans,
-            sessions: self.coordinator.lock().session_count() as u64,
+            sessions,
             used_bytes: usage.used_bytes,
             free_bytes: usage.free_bytes,
             inline_bytes: totals.inline_bytes,
+            pinned_bytes: totals.pinned_bytes,
+            backups: state.backups()?.len() as u64,
+            restore: totals.restore,
+            lost_files: damage.lost_files.into_values().collect(),
             settings: settings.effective(),
-            notes: Vec::new(),
+            ..Status::default()
         };
-        judge(&mut status, settings.code());
+        let facts = verdict::Facts {
+            code: settings.code(),
+            new_shape: self.sight()?.best_shape(settings.code()),
+            shapes: state.shapes()?.into_iter().map(|(shape, _)| shape).collect(),
+            least_spare: damage.least_spare,
+            names_full: self.names_are_full(),
+        };
+        verdict::judge(&mut status, &facts);
         Ok(status)
     }
 
     fn metas(&self) -> Vec<MetaStatus> {
         let answered = self.server.raft.metrics().borrow_watched().heartbeat.clone().unwrap_or_default();
+        let (presences, now, wall) = (self.server.presences(), self.now(), self.server.clock.wall());
         let status = |(Member { id, name, address }, voter): (Member, bool)| {
             let heard = answered.get(&id.0.into()).and_then(Option::as_ref);
             let up = id == self.server.member.id || heard.is_some_and(|at| at.elapsed() < SILENT_AFTER);
-            MetaStatus { id, name, address, up, voter }
+            let mut status = MetaStatus { id, name, address, up, voter, ..MetaStatus::default() };
+            if let Some((presence, at)) = presences.iter().find(|(presence, _)| presence.member.id == id) {
+                (status.host, status.version) = (presence.host.clone(), presence.version.clone());
+                status.free_bytes = Some(presence.disk.free_bytes);
+                status.clock_skew_ms = skew_ms(presence.wall, wall).saturating_add(now.since(*at).as_millis() as i64);
+            }
+            status
         };
         membership::members(&self.server).into_iter().map(status).collect()
     }
 }
 
 /// Visits only the stripes on silent servers and those with a bad shard, and counts each once.
-fn count_stripes(state: &Txn<'_>, total: u64, silent: &[ServerId]) -> io::Result<StripeCounts> {
-    let mut counts = StripeCounts { total, ..StripeCounts::default() };
+fn assess(state: &Txn<'_>, silent: &[ServerId]) -> io::Result<Damage> {
+    let mut damage = Damage::default();
     let mut count = |stripe: StripeId, found_on: Option<&ServerId>| {
-        let Some(layout) = state.stripe(stripe)?.map(|record| record.layout) else { return Ok(true) };
-        if layout.servers.iter().find(|server| silent.contains(server)) == found_on {
-            let (_, bad): (StripeId, u64) = state.get(&Table::BadShards.key().stripe(stripe))?.unwrap_or_default();
-            let out = layout
-                .servers
-                .iter()
-                .enumerate()
-                .filter(|(index, server)| bad >> index & 1 == 1 || silent.contains(server));
-            *if out.count() > layout.code.parity() { &mut counts.lost } else { &mut counts.degraded } += 1;
+        let Some(record) = state.stripe(stripe)? else { return Ok(true) };
+        let layout = &record.layout;
+        if layout.servers.iter().find(|server| silent.contains(server)) != found_on {
+            return Ok(true);
+        }
+        let on_silent =
+            layout.servers.iter().enumerate().map(|(index, server)| u64::from(silent.contains(server)) << index);
+        let out = on_silent.fold(state.bad_shards(stripe)?, |mask, bit| mask | bit);
+        match layout.code.parity().checked_sub(out.count_ones() as usize) {
+            _ if out == 0 => {}
+            Some(spare) => {
+                damage.counts.degraded += 1;
+                damage.least_spare = Some(damage.least_spare.map_or(spare, |least| least.min(spare)));
+            }
+            // Only a backup had a use for it.
+            None if record.used_bytes == 0 => {}
+            None => {
+                damage.counts.lost += 1;
+                damage.least_spare = Some(0);
+                state.lost_files(layout, out, MAX_LOST_FILES, &mut damage.lost_files)?;
+            }
         }
         Ok(true)
     };
@@ -79,47 +127,7 @@ fn count_stripes(state: &Txn<'_>, total: u64, silent: &[ServerId]) -> io::Result
         let index = Table::ServerStripes.key().server(*server);
         state.scan(&index, &index, |_, stripe| count(stripe, Some(server)))?;
     }
-    state.scan(&Table::BadShards.key(), &Table::BadShards.key(), |_, (stripe, _): (StripeId, u64)| {
-        count(stripe, None)
-    })?;
-    Ok(counts)
-}
-
-fn judge(status: &mut Status, code: Code) {
-    let down_metas = status.metas.iter().filter(|meta| !meta.up).map(|meta| &meta.name);
-    let down_blocks = status.blocks.iter().filter(|block| !block.up && !block.replaced).map(|block| &block.name);
-    let down: Vec<&str> = down_metas.chain(down_blocks).map(String::as_str).collect();
-    let blocks_up = status.blocks.iter().filter(|block| block.up).count();
-    let StripeCounts { degraded, lost, .. } = status.stripes;
-
-    let voters = status.metas.iter().filter(|meta| meta.voter);
-    let spare_metas = voters.clone().filter(|meta| meta.up).count().saturating_sub(voters.clone().count() / 2 + 1);
-    let mut notes = vec![match voters.count() {
-        1 => "There is one metadata server: names and small files do not survive the loss of its disk.".into(),
-        all => format!("{spare_metas} of the {all} metadata servers can fail now without stopping the filesystem."),
-    }];
-    if !down.is_empty() {
-        notes.push(format!("Silent: {}.", down.join(", ")));
-    }
-    let usable = code.narrowed_to(blocks_up);
-    notes.push(match usable {
-        None => format!("Large writes wait: they need {} block servers, and {blocks_up} are up.", code.parity() + 1),
-        Some(narrow) if narrow != code => {
-            format!("With {blocks_up} block servers up, new stripes are {narrow}, not {code}.")
-        }
-        Some(_) if code.parity() == 0 => "Stripes are 1+0: they do not survive the loss of any block server.".into(),
-        Some(_) => format!("New stripes are {code}: each survives the loss of any {} block servers.", code.parity()),
-    });
-    if degraded > 0 {
-        notes.push(format!("{degraded} stripes lack a shard or more, and can still be read."));
-    }
-    if lost > 0 {
-        notes.push(format!("{lost} stripes cannot be read until more of their servers return."));
-    }
-    status.health = match () {
-        () if lost > 0 || usable.is_none() => Health::Unavailable,
-        () if degraded > 0 || !down.is_empty() => Health::Degraded,
-        () => Health::Ok,
-    };
-    status.notes = notes;
+    let bad = Table::BadShards.key();
+    state.scan(&bad, &bad, |_, (stripe, _): (StripeId, u64)| count(stripe, None))?;
+    Ok(damage)
 }

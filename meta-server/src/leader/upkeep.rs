@@ -1,10 +1,10 @@
-//! The leader's timer: expires sessions, announces the block servers' state, and keeps the log short.
+//! The leader's timer: expires sessions, gives up on silent block servers, and announces the others' state.
 
 use super::Leader;
-use dfs_common::MIB;
+
 use dfs_common::wire::session::{ClusterMap, Down};
 use std::io;
-use std::sync::atomic::Ordering;
+
 use std::time::Duration;
 
 const TICK: Duration = Duration::from_millis(200);
@@ -12,7 +12,6 @@ const TICK: Duration = Duration::from_millis(200);
 const STALL: Duration = Duration::from_secs(2);
 /// Free space alone is not worth a message more often.
 const MAP_REFRESH: Duration = Duration::from_secs(3);
-const SNAPSHOT_AFTER_BYTES: usize = 64 * MIB;
 
 impl Leader {
     pub(super) async fn keep_up(&self) -> io::Result<()> {
@@ -39,11 +38,10 @@ impl Leader {
                 tracing::warn!("session {session} has been silent for too long, and expires");
                 // On failure this server is no longer the leader, or tries again at the next tick.
                 let _ = self.end_session(session).await;
+                // It may have stored shards that it never committed.
+                let _ = self.board.lock().request("sweep");
             }
-            if self.logged_bytes.load(Ordering::Relaxed) > SNAPSHOT_AFTER_BYTES {
-                self.logged_bytes.store(0, Ordering::Relaxed);
-                let _ = self.server.raft.trigger().snapshot().await;
-            }
+            self.write_off_servers().await?;
         }
     }
 }

@@ -68,6 +68,8 @@ impl Update<'_> {
         for session in self.txn.all::<Session>(Table::Sessions)? {
             self.txn.delete(Table::Sessions.key().session(session.id));
         }
+        // A token may have been spent since.
+        self.txn.clear(Table::Invitations);
         self.txn.clear(Table::DeadShards);
         self.txn.clear(Table::Doomed);
         let totals = &mut self.totals;

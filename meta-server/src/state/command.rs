@@ -92,6 +92,7 @@ pub enum Command {
         server: ServerId,
         draining: bool,
     },
+    WriteOff(ServerId),
     /// The block server will not return. Its record goes once no shard is meant to be on it.
     DropServer(ServerId),
     /// The outcome is the backup's id.

@@ -1,7 +1,7 @@
 //! The way out: an orphan loses its extents, a stripe loses its last use, and its shards queue for erasing.
 
 use super::keys::{self, Table};
-use super::{Session, StripeRecord, Txn, Update};
+use super::{StripeRecord, Txn, Update};
 use dfs_common::ids::{InodeId, ServerId, SessionId};
 use dfs_common::stripe::ShardId;
 use dfs_common::wire::status::Restore;
@@ -26,8 +26,7 @@ impl Txn<'_> {
         if let Some(record) = self.stripe(shard.stripe)? {
             return Ok(!record.layout.places(shard, server));
         }
-        let writer: Option<Session> = self.get(&Table::Sessions.key().session(shard.stripe.session))?;
-        Ok(writer.is_none_or(|writer| shard.stripe.number < writer.settled_below))
+        Ok(self.session(shard.stripe.session)?.is_none_or(|writer| shard.stripe.number < writer.settled_below))
     }
 }
 

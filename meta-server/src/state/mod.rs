@@ -22,6 +22,7 @@ pub use command::{Command, Move, Origin, Outcome};
 pub use effects::TINY_BYTES;
 pub use garbage::job_session;
 pub use records::{BackupRecord, BlockRecord, Cursor, Load, Packable, Session, Stamped, StripeRecord, Totals};
+pub use servers::RELABELLED;
 pub use settings::Settings;
 pub use stripes::Use;
 pub use txn::{Txn, damaged};
@@ -126,7 +127,8 @@ impl Update<'_> {
                 self.txn.put(keys::SETTINGS.into(), &settings);
             }
             Command::Register { server, registration } => self.register(*server, registration)?,
-            Command::Drain { server, draining } => self.set_draining(*server, *draining)?,
+            Command::Drain { server, draining } => self.edit_server(*server, |record| record.draining = *draining)?,
+            Command::WriteOff(server) => self.edit_server(*server, |record| record.written_off = true)?,
             Command::DropServer(server) => self.drop_server(*server)?,
             Command::Purge(inodes) => self.purge(inodes)?,
             Command::Erased { server, below } => self.forget_erased(*server, *below)?,

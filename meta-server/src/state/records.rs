@@ -94,7 +94,16 @@ pub struct BlockRecord {
     pub registration: Registration,
     /// It will not return: it was removed or revoked, or another server has registered with its name and address.
     pub replaced: bool,
+    /// It was silent for `repair-after`, and has not been heard since.
+    pub written_off: bool,
     pub draining: bool,
+}
+
+impl BlockRecord {
+    /// Whether its shards are to be rebuilt.
+    pub fn is_gone(&self) -> bool {
+        self.replaced || self.written_off
+    }
 }
 
 /// What the stripes' records place on one server.

@@ -7,7 +7,16 @@ use dfs_common::stripe::ShardId;
 use dfs_common::wire::meta::Registration;
 use std::io;
 
+/// The cursor of this name is set while a server's stripes have shapes from its former host or zone.
+pub const RELABELLED: &str = "relabelled";
+
 impl Txn<'_> {
+    /// Whether no shard is meant to be on the server, or waits to be erased there.
+    pub fn is_vacant(&self, id: ServerId) -> io::Result<bool> {
+        let queue = Table::DeadShards.key().server(id);
+        Ok(self.load(id)?.shards == 0 && self.list::<ShardId>(&queue, &queue, 1)?.is_empty())
+    }
+
     pub fn block_server(&self, id: ServerId) -> io::Result<Option<BlockRecord>> {
         self.get(&Table::BlockServers.key().server(id))
     }
@@ -27,31 +36,41 @@ impl Update<'_> {
     }
 
     pub(super) fn register(&mut self, id: ServerId, registration: &Registration) -> io::Result<()> {
-        let draining = self.txn.block_server(id)?.is_some_and(|old| old.draining);
+        let before = self.txn.block_server(id)?;
+        if before.as_ref().is_some_and(|old| {
+            (&old.registration.host, &old.registration.zone) != (&registration.host, &registration.zone)
+        }) {
+            self.txn.put(keys::cursor(RELABELLED, id), &Cursor { done: 1, ..Cursor::default() });
+        }
+        let draining = before.is_some_and(|old| old.draining);
         for old in self.txn.all::<BlockRecord>(Table::BlockServers)? {
             if old.registration.name == registration.name && old.registration.address == registration.address {
                 self.put_server(&BlockRecord { replaced: true, ..old });
             }
         }
-        self.put_server(&BlockRecord { id, registration: registration.clone(), replaced: false, draining });
+        self.put_server(&BlockRecord {
+            id,
+            registration: registration.clone(),
+            replaced: false,
+            written_off: false,
+            draining,
+        });
         Ok(())
     }
 
-    pub(super) fn set_draining(&mut self, id: ServerId, draining: bool) -> io::Result<()> {
-        if let Some(record) = self.txn.block_server(id)? {
-            self.put_server(&BlockRecord { draining, ..record });
+    pub(super) fn edit_server(&mut self, id: ServerId, edit: impl FnOnce(&mut BlockRecord)) -> io::Result<()> {
+        if let Some(mut record) = self.txn.block_server(id)? {
+            edit(&mut record);
+            self.put_server(&record);
         }
         Ok(())
     }
 
     pub(super) fn drop_server(&mut self, id: ServerId) -> io::Result<()> {
-        let Some(record) = self.txn.block_server(id)? else { return Ok(()) };
-        let queue = Table::DeadShards.key().server(id);
-        if self.txn.load(id)?.shards > 0 || !self.txn.list::<ShardId>(&queue, &queue, 1)?.is_empty() {
-            self.put_server(&BlockRecord { replaced: true, ..record });
-        } else {
-            self.txn.delete(Table::BlockServers.key().server(id));
+        if !self.txn.is_vacant(id)? {
+            return self.edit_server(id, |record| record.replaced = true);
         }
+        self.txn.delete(Table::BlockServers.key().server(id));
         Ok(())
     }
 }

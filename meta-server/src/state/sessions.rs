@@ -15,7 +15,7 @@ const INODE_GRANTS_KEPT: usize = 24;
 
 impl Update<'_> {
     fn session(&self, id: SessionId) -> Result<Session, Rejection> {
-        self.txn.get(&Table::Sessions.key().session(id))?.ok_or(Rejection::Refused(MetaError::SessionExpired))
+        self.txn.session(id)?.ok_or(Rejection::Refused(MetaError::SessionExpired))
     }
 
     pub(super) fn open_session(&mut self, owner: &str, nonce: u128, rights: Rights) -> Result<Outcome, Rejection> {

@@ -1,10 +1,10 @@
 //! The state as one command sees it: the store, under that command's own edits. With no edits it is just a reader.
 
 use super::keys::{self, Key, Table};
-use super::{Rejection, Settings, Stamped, Totals};
+use super::{Rejection, Session, Settings, Stamped, Totals};
 use bytes::Bytes;
 use dfs_common::codec;
-use dfs_common::ids::InodeId;
+use dfs_common::ids::{InodeId, SessionId, StripeId};
 use dfs_common::kv::{Edit, Kv};
 use dfs_common::namespace::{Entry, Extent, Inode, Name, Refusal, View, Xattrs};
 use dfs_common::trust::Authority;
@@ -103,6 +103,16 @@ impl<'a> Txn<'a> {
         Ok(found)
     }
 
+    /// Up to `limit` of the stripes that an index's keys end in. It does not see this command's own edits.
+    pub fn stripes_in(&self, prefix: &Key, from: &Key, limit: usize) -> io::Result<Vec<StripeId>> {
+        let mut found = Vec::new();
+        self.kv.scan(&from.0, &prefix.after_all(), &mut |key, _| {
+            found.push(StripeId::from_bytes(*key.last_chunk().ok_or_else(|| damaged("a stripe's key"))?));
+            Ok(found.len() < limit)
+        })?;
+        Ok(found)
+    }
+
     /// For the small tables: sessions and servers.
     pub fn all<T: DeserializeOwned>(&self, table: Table) -> io::Result<Vec<T>> {
         Ok(self.list(&table.key(), &table.key(), usize::MAX)?.into_iter().map(|(_, value)| value).collect())
@@ -135,6 +145,14 @@ impl<'a> Txn<'a> {
             Ok(true)
         })?;
         Ok(xattrs)
+    }
+
+    pub fn has_xattr(&self, id: InodeId, name: &[u8]) -> io::Result<bool> {
+        Ok(self.unstamped::<Bytes>(&keys::xattr(id, name))?.is_some())
+    }
+
+    pub fn session(&self, id: SessionId) -> io::Result<Option<Session>> {
+        self.get(&Table::Sessions.key().session(id))
     }
 
     pub fn authority(&self) -> io::Result<Authority> {

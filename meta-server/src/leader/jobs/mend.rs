@@ -1,0 +1,154 @@
+//! Where a stripe's shards should go. It decides only.
+
+use dfs_common::ids::ServerId;
+use dfs_common::stripe::placement::{BlockServer, Shape, choose, place};
+use dfs_common::stripe::{Code, Layout};
+
+/// The block servers, as one step of a job sees them.
+pub struct Sight {
+    pub code: Code,
+    /// Those that are expected to stay. A shard on any other is gone.
+    pub servers: Vec<BlockServer>,
+    /// Enough is free for stripes to grow by being narrowed.
+    pub roomy: bool,
+    /// They have just failed to store a shard. That is a reason to pick others, but none to narrow a stripe.
+    pub shunned: Vec<ServerId>,
+}
+
+/// A stripe's new layout, and a bit for each shard of it that must be stored.
+#[derive(Debug, PartialEq)]
+pub struct Mending {
+    pub to: Layout,
+    pub store: u64,
+}
+
+impl Sight {
+    pub fn server(&self, id: ServerId) -> Option<&BlockServer> {
+        self.servers.iter().find(|server| server.id == id)
+    }
+
+    pub fn usable(&self) -> Vec<&BlockServer> {
+        self.servers.iter().filter(|server| server.up && server.takes_shards).collect()
+    }
+
+    pub fn willing(&self) -> Vec<&BlockServer> {
+        self.usable().into_iter().filter(|server| !self.shunned.contains(&server.id)).collect()
+    }
+
+    /// A bit for each shard whose server, or lack of one, meets the condition.
+    pub fn mask(&self, layout: &Layout, condition: impl Fn(Option<&BlockServer>) -> bool) -> u64 {
+        let meets = layout.servers.iter().map(|&id| u64::from(condition(self.server(id))));
+        meets.enumerate().fold(0, |mask, (index, bit)| mask | bit << index)
+    }
+
+    pub fn unreachable(&self, layout: &Layout) -> u64 {
+        self.mask(layout, |server| server.is_none_or(|server| !server.up))
+    }
+
+    pub fn shape(&self, layout: &Layout) -> Shape {
+        Shape::on(layout.code, &layout.servers.iter().filter_map(|&id| self.server(id)).collect::<Vec<_>>())
+    }
+
+    /// What a new stripe of this code would get.
+    pub fn best_shape(&self, code: Code) -> Option<Shape> {
+        let usable = self.usable();
+        let code = code.narrowed_to(usable.len())?;
+        Some(Shape::on(code, &choose(Default::default(), &[], code.width(), &usable)?))
+    }
+
+    /// The whole stripe again, under this code or as much of it as fits.
+    pub fn recode(&self, layout: &Layout, code: Code) -> Option<Mending> {
+        let code = code.narrowed_to(self.usable().len()).filter(|&code| code != layout.code)?;
+        let (_, servers) = place(layout.stripe, code, &self.willing()).filter(|(placed, _)| *placed == code)?;
+        Some(Mending { to: Layout { code, servers, ..layout.clone() }, store: (1 << code.width()) - 1 })
+    }
+
+    /// Finds other servers for the shards in `leaving`, and stores those in `bad` again where they are. With too few
+    /// servers the stripe is narrowed, which keeps m; failing that, as many shards move as can.
+    pub fn rehome(&self, layout: &Layout, leaving: u64, bad: u64) -> Option<Mending> {
+        let indexes = |mask: u64| (0..layout.code.width()).filter(move |index| mask >> index & 1 == 1);
+        let kept: Vec<_> = indexes(!leaving).filter_map(|index| self.server(layout.servers[index])).collect();
+        let mut others = self.usable();
+        others.retain(|server| !layout.servers.contains(&server.id));
+        let wanted = indexes(leaving).count();
+        if others.len() < wanted
+            && self.roomy
+            && let Some(narrowed) = self.recode(layout, layout.code)
+        {
+            return Some(narrowed);
+        }
+        others.retain(|server| !self.shunned.contains(&server.id));
+        let shunned = self.mask(layout, |server| server.is_some_and(|server| self.shunned.contains(&server.id)));
+        let mut mending = Mending { to: layout.clone(), store: bad & !leaving & !shunned };
+        let movers: Vec<_> = indexes(leaving).chain(indexes(bad & !leaving & shunned)).collect();
+        for (index, home) in
+            movers.iter().copied().zip(choose(layout.stripe, &kept, movers.len().min(others.len()), &others)?)
+        {
+            mending.to.servers[index] = home.id;
+            mending.store |= 1 << index;
+        }
+        Some(mending).filter(|mending| mending.store != 0)
+    }
+
+    /// Moves the fewest shards that leave the stripe spread as well as `best`.
+    pub fn respread(&self, layout: &Layout, best: Shape) -> Option<Mending> {
+        let (mut kept, mut leaving) = (Vec::new(), 0);
+        for (index, &id) in layout.servers.iter().enumerate() {
+            kept.push(self.server(id)?);
+            let shape = Shape::on(layout.code, &kept);
+            if shape.per_zone > best.per_zone || shape.per_host > best.per_host {
+                kept.pop();
+                leaving |= 1 << index;
+            }
+        }
+        let better = |mending: &Mending| mending.to.code == layout.code && self.shape(&mending.to) < self.shape(layout);
+        self.rehome(layout, leaving, 0).filter(better)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// One server for each letter, which names its host; the stripe is on the first six.
+    fn fleet(hosts: &str, gone: &[u32]) -> (Sight, Layout) {
+        let server = |(host, id): (char, u32)| BlockServer {
+            id: ServerId(id),
+            name: String::new(),
+            address: String::new(),
+            zone: String::new(),
+            host: host.into(),
+            up: true,
+            takes_shards: true,
+            free_bytes: 1 << 30,
+        };
+        let servers = hosts.chars().zip(0..).filter(|(_, id)| !gone.contains(id)).map(server).collect();
+        let layout =
+            Layout { stripe: Default::default(), code: Code::DEFAULT, len: 1, servers: (0..6).map(ServerId).collect() };
+        (Sight { code: Code::DEFAULT, servers, roomy: true, shunned: Vec::new() }, layout)
+    }
+
+    #[test]
+    fn a_lost_shard_goes_to_the_host_that_has_fewest() {
+        let (sight, layout) = fleet("aabbccabc", &[2]);
+        let mending = sight.rehome(&layout, sight.unreachable(&layout), 1).unwrap();
+        assert_eq!((mending.to.servers[2], mending.store), (ServerId(7), 0b101));
+    }
+
+    #[test]
+    fn without_a_spare_server_a_stripe_narrows_if_there_is_room() {
+        let (mut sight, layout) = fleet("aabbcc", &[2]);
+        assert_eq!(sight.rehome(&layout, 0b100, 0).unwrap().to.code.to_string(), "3+2");
+        sight.roomy = false;
+        assert_eq!(sight.rehome(&layout, 0b100, 0), None);
+    }
+
+    #[test]
+    fn a_new_host_takes_just_the_shards_that_crowd_the_others() {
+        let (sight, layout) = fleet("aaabbbcc", &[]);
+        let best = sight.best_shape(layout.code).unwrap();
+        let mending = sight.respread(&layout, best).unwrap();
+        assert_eq!((sight.shape(&mending.to).spare_hosts(), mending.store), (1, 0b100100));
+        assert_eq!(sight.respread(&mending.to, best), None);
+    }
+}
