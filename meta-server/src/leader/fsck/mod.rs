@@ -60,8 +60,9 @@ impl Leader {
             })?;
             Ok(found)
         });
-        let unreadable = |error| MetaError::Refused(format!("the leader cannot read its metadata: {error}"));
-        let found = check.await.map_err(|error| self.unreadable(error))?;
+        let unreadable =
+            |error: std::io::Error| MetaError::Refused(format!("the leader cannot read its metadata: {error}"));
+        let found = check.await.map_err(unreadable)?;
         *report.lock() = found;
         if self.state().totals().is_ok_and(|totals| totals.restore == Restore::Locating) {
             let why = "the shards are still being located after a restore: wait until `dfs status` says otherwise";
