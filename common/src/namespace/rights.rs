@@ -110,6 +110,7 @@ impl<V: View> Plan<'_, V> {
         let for_owner =
             set.name == ACL_ACCESS || set.name == ACL_DEFAULT || (inode.is_directory() && inode.mode & STICKY != 0);
         require(!for_owner || self.rights.may_own(inode), Refusal::NotPermitted)?;
-        self.require_access(set.inode, inode, WRITE)
+        // The host is not sent xattrs that it may not read, so it could not tell what changing one does.
+        self.require_access(set.inode, inode, if disarms { WRITE } else { READ | WRITE })
     }
 }
