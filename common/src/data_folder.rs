@@ -5,8 +5,8 @@ use crate::config::{self, ConfigError};
 use crate::trust::{Credential, TrustError};
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File, OpenOptions, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::io;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -83,14 +83,17 @@ impl DataFolder {
         if !folder.join(OWNER_FILE).try_exists()? {
             return Err(Problem::Unprepared);
         }
-        let mut lock = OpenOptions::new().write(true).create(true).truncate(false).open(folder.join(PID_FILE))?;
+        let lock = OpenOptions::new().write(true).create(true).truncate(false).open(folder.join(PID_FILE))?;
         if !lock_patiently(&lock)? {
             return Err(Problem::InUse(fs::read_to_string(folder.join(PID_FILE))?.trim().into()));
         }
         Owner::of(credential)?.check(folder)?;
-        lock.set_len(0)?;
-        lock.write_all(format!("{}\n", std::process::id()).as_bytes())?;
-        Ok(Self { _lock: lock })
+        // In place, so that a server still starts on a full disk.
+        let pid = format!("{}\n", std::process::id());
+        match lock.write_all_at(pid.as_bytes(), 0).and_then(|()| lock.set_len(pid.len() as u64)) {
+            Err(error) if error.kind() != io::ErrorKind::StorageFull => Err(error.into()),
+            _ => Ok(Self { _lock: lock }),
+        }
     }
 }
 

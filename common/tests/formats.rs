@@ -3,11 +3,14 @@
 use bytes::Bytes;
 use dfs_common::clock::Timestamp;
 use dfs_common::codec::{self, CodecError};
+use dfs_common::grant::{Grant, GrantSigner, Scope, Stamp};
 use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
-use dfs_common::namespace::{Change, Extent, Inode, Kind, Name, Op};
+use dfs_common::namespace::{Change, Extent, Inode, Kind, Name, Op, Rights};
 use dfs_common::stripe::{Code, Layout, ShardId, checksum_pieces, encode};
-use dfs_common::wire::block::BlockRequest;
-use dfs_common::wire::meta::{Batch, MetaRequest};
+use dfs_common::trust::{Pin, Role, Token};
+use dfs_common::wire::block::{BlockCall, BlockError, BlockRequest, BlockResult, Build, BuildPart};
+use dfs_common::wire::enrolment::{Applicant, Enrolled, Enrolment, Invitation, Invited};
+use dfs_common::wire::meta::{Batch, MetaError, MetaReply, MetaRequest, MetaResult, Orders, Whois};
 use dfs_common::wire::session::{Down, Hold, Part, Up, Want};
 use proptest::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
@@ -27,24 +30,76 @@ fn is_encoded_as<T: Serialize + DeserializeOwned + PartialEq + std::fmt::Debug>(
     assert_eq!(codec::decode(&bytes), Ok(value));
 }
 
+fn layout() -> Layout {
+    Layout { stripe: STRIPE, code: "1+1".parse().unwrap(), len: 64, servers: vec![ServerId(3), ServerId(4)] }
+}
+
 fn commit() -> MetaRequest {
     let time = Timestamp { seconds: -1, nanos: 2 };
     let remove = Op::Remove { dir: InodeId(1), name: Name::new(b"ab").unwrap(), inode: InodeId(9), directory: true };
     let write = Op::Write { inode: InodeId(9), extent: Extent::whole_stripe(16, STRIPE, 64) };
-    let layout =
-        Layout { stripe: STRIPE, code: "1+1".parse().unwrap(), len: 64, servers: vec![ServerId(3), ServerId(4)] };
     let changes = [remove, write].map(|op| Change { time, op }).into();
-    MetaRequest::Commit(Batch { session: SESSION, number: 1, stripes: vec![layout], changes })
+    MetaRequest::Commit(Batch { session: SESSION, number: 1, stripes: vec![layout()], settled_below: 3, changes })
 }
 
 #[test]
 fn messages_keep_their_bytes() {
     let changes = "02  0102 02 01 026162 09 01  0102 07 09 10 40 00 01 0708fb2c01 00 40";
-    is_encoded_as(commit(), &format!("01 06 0708 01  01 0708fb2c01 0101 40 020304  {changes}"));
+    is_encoded_as(commit(), &format!("01 06 0708 01  01 0708fb2c01 0101 40 020304  03  {changes}"));
     is_encoded_as(BlockRequest::Get { shard: SHARD, range: 1..2 }, "01 02 0708fb2c01 0402 05 0102");
     let want = Want { inode: InodeId(9), hold: Hold::Exclusive, part: Part::Listing { from: 4 } };
     is_encoded_as(Up::Fetch { id: 5, wants: vec![want], extras: vec![] }, "01 01 05 01 09030204 00");
     is_encoded_as(Down::Recall(vec![(InodeId(9), Hold::Reference)]), "01 03 01 0901");
+}
+
+#[test]
+fn enrolment_keeps_its_bytes() {
+    let invited = Invited::Host(Rights { top: InodeId(9), read_only: true, squash_root: false });
+    let invitation = Invitation { secret_hash: [0xaa; 32], invited, life_seconds: 60 };
+    is_encoded_as(MetaRequest::Invite(invitation), &format!("01 0f {} 03 090100 3c", "aa".repeat(32)));
+    let applicants = vec![Applicant { role: Role::Host, name: "a".into(), public_key: Bytes::from_static(b"k") }];
+    let enrol = MetaRequest::Enrol(Enrolment { secret: [0xbb; 16], applicants });
+    is_encoded_as(enrol, &format!("01 10 {} 01 03 0161 016b", "bb".repeat(16)));
+    let enrolled = Enrolled { authority: "a".into(), certificates: vec!["c".into()], metas: vec!["m".into()] };
+    is_encoded_as::<MetaResult>(Ok(MetaReply::Enrolled(enrolled)), "01 00 08 0161 010163 01016d");
+    is_encoded_as(MetaRequest::Renew, "01 11");
+    is_encoded_as(MetaRequest::Revoke { name: "a".into() }, "01 13 0161");
+    is_encoded_as(MetaRequest::FinishRestore, "01 1c");
+    is_encoded_as::<MetaResult>(Err(MetaError::NotLeader), "01 01 00");
+    let whois =
+        Whois { leading: Some(2), members: vec![], version: "1".into(), wall: Timestamp { seconds: 5, nanos: 6 } };
+    is_encoded_as::<MetaResult>(Ok(MetaReply::Whois(whois)), "01 00 01 0102 00 0131 0a06");
+
+    let token = Token { invited: Invited::Disk, metas: vec!["m".into()], pin: Pin([0; 16]), secret: [0xff; 16] };
+    is_encoded_as(token.clone(), &format!("01 02 01016d {}{}", "00".repeat(16), "ff".repeat(16)));
+    assert_eq!(token.to_string(), "TOKEN");
+}
+
+#[test]
+fn grants_and_the_calls_that_carry_them_keep_their_bytes() {
+    let issued = Stamp { generation: 7, term: 2, micros: 3 };
+    let grant = |scope| Grant { holder: "h".into(), issued, scope };
+    is_encoded_as(
+        grant(Scope::Session { session: SESSION, write: true, read_all: false }),
+        "01 0168 070203 00 0708 0100",
+    );
+    let place = "0708fb2c01 0101 40 020304";
+    is_encoded_as(grant(Scope::Range { layout: layout(), range: 1..2 }), &format!("01 0168 070203 01 {place} 0102"));
+
+    let signer = GrantSigner::from_seed(&[1; 32]);
+    let call =
+        BlockCall { grant: Some(signer.sign(&grant(Scope::Upkeep))), request: BlockRequest::Delete { shards: vec![] } };
+    let bytes = codec::encode(&call);
+    assert_eq!([hex(&bytes[..11]), hex(&bytes[11 + 64..])], ["0101070101680702030340", "0300"]);
+
+    let parts = vec![BuildPart::Inline { len: 5 }, BuildPart::Stored { source: 0, range: 1..2 }];
+    let build = Build { sources: vec![layout()], parts, target: layout(), indexes: vec![1] };
+    is_encoded_as(BlockRequest::Build(build), &format!("01 05 01 {place} 02 0005 01000102 {place} 0101"));
+    let (revoked, peers) = (Some(vec!["r".into()]), vec![(ServerId(3), "p".into())]);
+    let orders = Orders { now: issued, grant_key: signer.key(), revocations: 1, revoked, peers };
+    let key = "8a88e3dd7409f195fd52db2d3cba5d72ca6709bf1d94121bf3748801b40f6f5c";
+    is_encoded_as(BlockRequest::Orders(orders), &format!("01 07 070203 {key} 01 01010172 01030170"));
+    is_encoded_as::<BlockResult>(Err(BlockError::GrantExpired), "01 01 04");
 }
 
 #[test]

@@ -65,6 +65,7 @@ fn server(id: u32, host: u32, free_bytes: u64) -> BlockServer {
         zone: "".into(),
         host: host.to_string(),
         up: true,
+        takes_shards: true,
         free_bytes,
     }
 }

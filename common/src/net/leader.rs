@@ -69,9 +69,16 @@ impl LeaderLink {
         self.known.lock().keys().cloned().collect()
     }
 
-    /// Says so if our certificate was last refused as revoked or expired.
+    /// Why trying again is unlikely to help: our certificate was last refused as revoked or expired, or we and every
+    /// known server distrust each other.
     pub fn refusal(&self) -> Option<String> {
-        self.refusal.lock().clone()
+        self.is_refused().then(|| self.explain_silence())
+    }
+
+    fn is_refused(&self) -> bool {
+        let distrusted = |problem: &Option<NetError>| matches!(problem, Some(NetError::Untrusted(_)));
+        let refused = self.refusal.lock().is_some();
+        refused || self.known.lock().values().all(distrusted)
     }
 
     /// Learns the members anew. Waits until a leader answers. Safe to cancel.
@@ -159,8 +166,7 @@ impl LeaderLink {
             problem.take_if(|problem| matches!(problem, NetError::Untrusted(_)));
         }
         let distrusted = async {
-            let all = || self.known.lock().values().all(|problem| matches!(problem, Some(NetError::Untrusted(_))));
-            while self.refusal().is_none() && !all() {
+            while !self.is_refused() {
                 sleep(RETRY_PAUSE).await;
             }
         };
@@ -173,7 +179,7 @@ impl LeaderLink {
 
     /// Why no leader answers, as far as is known.
     pub fn explain_silence(&self) -> String {
-        if let Some(refusal) = self.refusal() {
+        if let Some(refusal) = self.refusal.lock().clone() {
             return refusal;
         }
         let known = self.known.lock();

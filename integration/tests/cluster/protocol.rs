@@ -6,17 +6,17 @@ use dfs_common::ids::{InodeId, ServerId};
 use dfs_common::namespace::{AttrPatch, Change, Op};
 use dfs_common::net::{Frame, LeaderLink, NetError, Network, Quic, Target};
 use dfs_common::trust::{Authority, Credential, Identity, Role};
-use dfs_common::wire::block::{BlockError, BlockRequest, BlockResult};
+use dfs_common::wire::block::{BlockCall, BlockRequest};
 use dfs_common::wire::meta::{Batch, MetaError, MetaReply, MetaRequest};
 use dfs_integration::*;
 use std::sync::Arc;
 
-fn block_server(cluster: &Cluster) -> Target {
+pub fn block_server(cluster: &Cluster) -> Target {
     let block = &cluster.status()["blocks"][0];
     Target::server(Role::Block, ServerId(block["id"].as_u64().unwrap() as u32), block["address"].as_str().unwrap())
 }
 
-fn link(cluster: &Cluster) -> LeaderLink {
+pub fn link(cluster: &Cluster) -> LeaderLink {
     LeaderLink::new(Arc::new(Quic::client(&cluster.config().credential).unwrap()), &cluster.config().metas)
 }
 
@@ -24,12 +24,14 @@ fn link(cluster: &Cluster) -> LeaderLink {
 async fn a_malformed_message_closes_its_connection_and_nothing_else() {
     let cluster = Cluster::start(&[]);
     let (config, mount) = (cluster.config(), cluster.mount("a", ""));
-    let endless_list = [&[FORMAT_VERSION, 2, 1, 1, 1, 253][..], &u64::MAX.to_le_bytes()].concat();
+    // For a metadata server in an `Attach`, and for a block server in a `Delete`.
+    let endless_list = |start: &[u8]| [&[FORMAT_VERSION], start, &[253], &u64::MAX.to_le_bytes()].concat();
     let cases = [
         (vec![FORMAT_VERSION, 200], "malformed"),
         (vec![], "no format version"),
         (vec![99, 0], "version 99"),
-        (endless_list, "malformed"),
+        (endless_list(&[2, 1, 1, 1]), "malformed"),
+        (endless_list(&[0, 3]), "malformed"),
     ];
     for target in [Target::any_meta(&config.metas[0]), block_server(&cluster)] {
         for (head, complaint) in &cases {
@@ -57,22 +59,13 @@ async fn an_oversized_message_is_refused_before_its_bytes_arrive() {
 #[tokio::test]
 async fn a_certificate_from_another_authority_gets_no_answer() {
     let cluster = Cluster::start(&[]);
-    let forged = Authority::generate().unwrap().issue(&Identity { role: Role::Admin, name: "x".into() }).unwrap();
+    let forged = Authority::generate().unwrap().issue(&Identity::new(Role::Admin, "x")).unwrap();
     let network = Quic::client(&Credential { authority: cluster.config().credential.authority, ..forged }).unwrap();
     let meta = network.call(&Target::any_meta(&cluster.config().metas[0]), Frame::new(&MetaRequest::Whois)).await;
     assert!(matches!(meta, Err(NetError::Untrusted(_))), "{meta:?}");
-    let block = network.call(&block_server(&cluster), Frame::new(&BlockRequest::Ping)).await;
+    let ping = BlockCall { grant: None, request: BlockRequest::Ping };
+    let block = network.call(&block_server(&cluster), Frame::new(&ping)).await;
     assert!(matches!(block, Err(NetError::Untrusted(_))), "{block:?}");
-}
-
-#[tokio::test]
-async fn a_client_cannot_act_as_a_server() {
-    let cluster = Cluster::start(&[]);
-    let leader = link(&cluster);
-    assert!(matches!(leader.call(&MetaRequest::Raft).await, Err(MetaError::Refused(said)) if said.contains("admin")));
-    let reply =
-        leader.network().call(&block_server(&cluster), Frame::new(&BlockRequest::Delete { shards: vec![] })).await;
-    assert!(matches!(reply.unwrap().message::<BlockResult>().unwrap(), Err(BlockError::Refused(_))));
 }
 
 #[tokio::test]
@@ -87,6 +80,7 @@ async fn a_change_without_a_lease_or_after_the_sessions_end_is_refused() {
         session,
         number: 1,
         stripes: vec![],
+        settled_below: 0,
         changes: vec![Change { time: Default::default(), op }],
     });
     assert!(matches!(leader.call(&commit).await, Err(MetaError::Refused(said)) if said.contains("lease")));
