@@ -6,10 +6,16 @@ mod conformance;
 mod end_to_end;
 mod failures;
 mod faults;
+mod hosts;
 mod model;
+mod mounting;
 mod outages;
+mod packing;
 mod protocol;
+mod recovery;
+mod rights;
 mod space;
+mod trust;
 
 /// Makes two tests of each function that takes a mount's options: one for each mode.
 #[macro_export]
