@@ -2,12 +2,18 @@
 
 mod cluster;
 mod commands;
+mod consent;
+mod help;
+mod host;
 mod local;
+mod monitoring;
 mod output;
 mod process;
+mod progress;
+mod supervisor;
 
-use clap::{Parser, Subcommand};
-use commands::{down, info, mount, mount_helper, server, set, status, umount_helper, up};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use commands::*;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -16,7 +22,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A distributed filesystem for a few Linux machines.
 #[derive(Parser)]
-#[command(name = "dfs", version, after_help = "To try it: dfs up")]
+#[command(name = "dfs", version, after_help = help::EXAMPLES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -28,18 +34,56 @@ enum Command {
     Up(up::Args),
     /// Unmount and stop a cluster that `dfs up` started; the data stays
     Down(down::Args),
+    /// Make a new cluster, with this machine as its first host
+    Init(init::Args),
+    /// Print a token that lets one more machine in
+    Invite(invite::Args),
+    /// Bring this machine, or more of its disks, into a cluster
+    Join(join::Args),
     /// Mount a cluster
     Mount(mount::Args),
-    /// Report a cluster's health
+    /// Report a cluster's health, and what can fail without loss
     Status(status::Args),
+    /// List the background jobs and their progress
+    Jobs(jobs::Args),
+    /// List the servers, hosts and administrators that have been let in
+    Members(members::Args),
     /// Show where a file's shards are
     Info(info::Args),
-    /// Change a cluster setting
+    /// Watch a mount's operations, latencies and cache hits
+    Top(top::Args),
+    /// Look for problems with this machine and its network
+    Doctor(doctor::Args),
+    /// List the cluster's settings, or change one
     Set(set::Args),
+    /// Empty a disk, so that it can be unplugged
+    Drain(drain::Args),
+    /// Take a server out of the cluster for good
+    Remove(remove::Args),
+    /// Cut off a machine at once
+    Revoke(revoke::Args),
+    /// Verify every stored byte now, and rebuild what is bad
+    Scrub(scrub::Args),
+    /// Check the metadata and the shards, and name any lost files
+    Fsck(fsck::Args),
+    /// Save the metadata and the cluster's keys to a file
+    Backup(backup::Args),
+    /// Bring a cluster back from a backup and its block servers
+    Restore(restore::Args),
+    /// Go on from one surviving metadata server
+    Recover(recover::Args),
     /// Run one metadata server
     MetaServer(server::Args),
     /// Run one block server
     BlockServer(server::Args),
+    /// Write the man pages and the shell completions
+    #[command(hide = true)]
+    Manual(manual::Args),
+}
+
+/// The whole command line, with its help.
+fn command() -> clap::Command {
+    help::grouped(Cli::command())
 }
 
 /// A mistake in the command line that clap cannot see.
@@ -59,13 +103,29 @@ fn run() -> anyhow::Result<()> {
     match Path::new(&program).file_name().and_then(|name| name.to_str()) {
         Some("mount.dfs" | "mount.fuse.dfs") => mount_helper::run(Parser::parse()),
         Some("umount.dfs" | "umount.fuse.dfs") => umount_helper::run(Parser::parse()),
-        _ => match Cli::parse().command {
+        _ => match Cli::from_arg_matches(&command().get_matches())?.command {
             Command::Up(args) => up::run(args),
             Command::Down(args) => down::run(args),
+            Command::Init(args) => init::run(args),
+            Command::Invite(args) => invite::run(args),
+            Command::Join(args) => join::run(args),
             Command::Mount(args) => mount::run(args),
             Command::Status(args) => status::run(args),
+            Command::Jobs(args) => jobs::run(args),
+            Command::Members(args) => members::run(args),
             Command::Info(args) => info::run(args),
+            Command::Top(args) => top::run(args),
+            Command::Doctor(args) => doctor::run(args),
             Command::Set(args) => set::run(args),
+            Command::Drain(args) => drain::run(args),
+            Command::Remove(args) => remove::run(args),
+            Command::Revoke(args) => revoke::run(args),
+            Command::Scrub(args) => scrub::run(args),
+            Command::Fsck(args) => fsck::run(args),
+            Command::Backup(args) => backup::run(args),
+            Command::Restore(args) => restore::run(args),
+            Command::Recover(args) => recover::run(args),
+            Command::Manual(args) => manual::run(args),
             Command::MetaServer(args) => server::run_meta(args),
             Command::BlockServer(args) => server::run_block(args),
         },

@@ -1,5 +1,7 @@
 //! Being a long-running process, and starting one.
 
+pub use dfs_common::process::has_ended;
+
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -65,12 +67,6 @@ pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
             _ = hangup.recv() => {},
         }
     })
-}
-
-/// Whether the process has ended, even if nobody has reaped it.
-pub fn has_ended(pid: i32) -> bool {
-    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
-    stat.rsplit_once(") ").is_none_or(|(_, rest)| rest.starts_with(['Z', 'X']))
 }
 
 /// Polls until the condition holds, and returns whether it did in time.

@@ -39,3 +39,22 @@ fn a_folder_without_a_cluster_and_a_path_off_any_mount_are_explained() {
     refused(&["info", "."], 1, "not on a dfs mount");
     refused(&["info", "missing"], 1, "No such file");
 }
+
+#[test]
+fn a_machine_is_not_set_up_from_flags_that_make_no_sense() {
+    let init = |flags: &[&str], code, complaint| {
+        refused(
+            &[&["init", "--no-start", "--config-dir", "etc", "--data-dir", "lib"], flags].concat(),
+            code,
+            complaint,
+        );
+    };
+    init(&["--address", "127.0.0.1:7400"], 2, "--port");
+    init(&["--address", "127.0.0.1", "--name", "two\nlines"], 2, "control characters");
+    init(&["--address", "127.0.0.1", "--disk", "missing"], 1, "on which a disk is mounted");
+    init(&["--address", "127.0.0.1", "--port", "0"], 2, "--port");
+    refused(&["invite", "storage", "--read-only"], 2, "dfs invite host");
+    refused(&["invite", "host", "--expires", "soon"], 2, "like 10m");
+    refused(&["restore", "saved", "--dir", "d", "--port", "1"], 2, "cannot be used with");
+    refused(&["restore", "missing", "--dir", "d"], 1, "missing");
+}

@@ -1,5 +1,10 @@
 //! Real clusters for tests: separate server processes, real mounts, and cleaning up after both. Needs root.
 
+mod machine;
+
+pub use dfs_common::process::has_ended;
+pub use machine::Machine;
+
 use dfs_common::config::{self, ClientConfig};
 use dfs_common::data_folder::running_pid;
 use nix::mount::{MntFlags, umount2};
@@ -148,10 +153,16 @@ impl Cluster {
     }
 
     pub fn mount(&self, name: &str, options: &str) -> PathBuf {
+        self.mount_with(&self.config_path(), name, options)
+    }
+
+    /// With any credential, of any cluster.
+    pub fn mount_with(&self, config: &Path, name: &str, options: &str) -> PathBuf {
+        fs::create_dir_all(self.data().join("logs")).unwrap();
         let path = self.root().join(name);
         let _ = fs::create_dir(&path);
         let options = format!("{options},log={}", self.data().join(format!("logs/mount-{name}.log")).display());
-        succeed(dfs().arg("mount").args([&self.config_path(), &path]).args(["-o", &options]));
+        succeed(dfs().arg("mount").args([config, &path]).args(["-o", &options]));
         let info: Value = serde_json::from_slice(&xattr::get(&path, "system.dfs.mount").unwrap().unwrap()).unwrap();
         self.daemons.borrow_mut().push((path.clone(), info["pid"].as_i64().unwrap() as i32));
         path
@@ -218,11 +229,6 @@ impl Drop for Cluster {
 
 pub fn signal(pid: i32, signal: Signal) {
     let _ = kill(Pid::from_raw(pid), signal);
-}
-
-pub fn has_ended(pid: i32) -> bool {
-    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
-    threads.filter_map(|thread| fs::read_to_string(thread.path().join("stat")).ok()).all(|stat| stat.contains(") Z "))
 }
 
 fn end(pid: i32) {

@@ -1,7 +1,7 @@
 //! `dfs info`.
 
+use crate::cluster;
 use crate::output::{printable, say, size};
-use crate::{cluster, process};
 use anyhow::Context;
 use dfs_client::{Client, Options, Stat, StripeInfo};
 use dfs_common::ids::InodeId;
@@ -14,6 +14,9 @@ use std::time::Duration;
 const CLOSE_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
+#[command(after_help = "Examples:
+  dfs info /mnt/shared/film.mkv
+  dfs info dfs:/film.mkv --json")]
 pub struct Args {
     /// A file on a dfs mount, or dfs:/PATH
     path: PathBuf,
@@ -27,9 +30,8 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     let inside = args.path.as_os_str().as_bytes().strip_prefix(b"dfs:/");
     let mount = inside.is_none().then(|| cluster::mount_of(&args.path)).transpose()?;
-    let config = args.cluster.load(mount.as_ref())?;
-    process::single_thread()?.block_on(async {
-        let client = Client::connect(&config, Options::default()).await?;
+    args.cluster.with_leader_of(mount.as_ref(), async |_| {
+        let client = Client::connect(&args.cluster.load(mount.as_ref())?, Options::default()).await?;
         let stat = match &mount {
             Some(mount) => client.stat(InodeId(mount.inode)).await,
             None => client.resolve(inside.unwrap_or_default()).await,

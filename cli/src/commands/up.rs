@@ -2,23 +2,32 @@
 
 use super::{down, mount, status};
 use crate::local::{Children, Folder, Plan, Shape};
-use crate::output::{quoted, say};
+use crate::output::{quoted, say, warn};
+use crate::progress::Progress;
 use crate::{cluster, process};
 use anyhow::bail;
+use dfs_common::net::LeaderLink;
 use dfs_common::stripe::Code;
-use dfs_common::trust::Role;
+use dfs_common::trust::{Identity, Role};
+use dfs_common::wire::enrolment::Holder;
 use dfs_common::wire::meta::MetaRequest;
-use dfs_common::wire::status::Status;
+use dfs_common::wire::status::{Restore, Status};
 use dfs_fs_mount::mount_point;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 const READY_LIMIT: Duration = Duration::from_secs(120);
+/// For a leader to say whether a server that ended had been removed.
+const RETIRED_LIMIT: Duration = Duration::from_secs(10);
 const READY_POLL: Duration = Duration::from_millis(40);
 const REAP_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
-#[command(after_help = "Run again, it starts the servers that are not running, and keeps the sizes that it was given.")]
+#[command(after_help = "Run again, it starts the servers that are not running, and keeps the sizes that it was given.
+
+Examples:
+  dfs up
+  dfs up ./cluster --metas 3 --blocks 8 --detach")]
 pub struct Args {
     /// Where the cluster keeps its data [default: ~/.local/share/dfs/local]
     dir: Option<PathBuf>,
@@ -87,27 +96,29 @@ async fn start(
 
     let leader = cluster::link(&plan.client_config())?;
     let began = Instant::now();
-    let became_ready = async {
-        loop {
-            let asked_after = began.elapsed();
-            match status::fetch(&leader).await {
-                Ok(status) if is_ready(&plan, &status, asked_after) => return Ok(()),
-                Err(error) if began.elapsed() > READY_LIMIT => return Err(error),
-                Ok(status) if began.elapsed() > READY_LIMIT => {
-                    bail!(
-                        "the cluster is not ready: {} The logs are in {}",
-                        status.notes.join(" "),
-                        folder.logs().display()
-                    )
-                }
-                _ => tokio::time::sleep(READY_POLL).await,
+    loop {
+        let retired = tokio::select! {
+            biased;
+            failed = children.keep_starting(&plan) => {
+                // A server that was removed refuses to run, which is no failure.
+                let may_have_leader = plan.metas().count() > 1 || folder.has_running_meta(&plan);
+                let limit = if may_have_leader { RETIRED_LIMIT } else { Duration::ZERO };
+                newly_retired(&plan, &leader, limit).await.ok().filter(|names| !names.is_empty()).ok_or(failed)?
             }
+            retired = settle(folder, &plan, &leader, began) => retired?,
+        };
+        if retired.is_empty() {
+            break;
         }
-    };
-    tokio::select! {
-        biased;
-        failed = children.keep_starting(&plan) => return Err(failed),
-        ready = became_ready => ready?,
+        for server in plan.servers.iter_mut().filter(|server| retired.contains(&server.name)) {
+            server.retired = true;
+            children.dismiss(&server.name);
+        }
+        folder.save(&plan)?;
+        folder.stop_servers(retired.iter().map(String::as_str))?;
+    }
+    for server in plan.servers.iter().filter(|server| server.retired) {
+        warn(&format!("{} was removed or revoked, and stays off: delete its folder to get a new server", server.name));
     }
     if let Some(code) = shape.code.filter(|_| plan.created) {
         cluster::call(&leader, MetaRequest::Set { key: "ec".into(), value: code.to_string() }).await?;
@@ -119,6 +130,40 @@ async fn start(
         mount::run(mount::Args { config: folder.client_config(), path: path.clone(), log, ..Default::default() })?;
     }
     Ok(mount_point.map(|(path, _)| path))
+}
+
+/// Waits until the cluster is ready, unless it first finds servers that will never be: it returns those.
+async fn settle(folder: &Folder, plan: &Plan, leader: &LeaderLink, began: Instant) -> anyhow::Result<Vec<String>> {
+    let progress = Progress::new("starting the servers");
+    loop {
+        let asked_after = began.elapsed();
+        let answers =
+            async { anyhow::Ok((status::fetch(leader).await?, newly_retired(plan, leader, RETIRED_LIMIT).await?)) };
+        match answers.await {
+            Ok((status, retired)) if !retired.is_empty() || is_ready(plan, &status, asked_after) => return Ok(retired),
+            Err(error) if began.elapsed() > READY_LIMIT || leader.refusal().is_some() => return Err(error),
+            // That takes as long as the disks need to list their shards.
+            Ok((status, _)) if status.restore == Restore::Locating && are_up(plan, &status, asked_after) => {
+                progress.show(0, 0, "finding the shards of the restored files");
+            }
+            Ok((status, _)) if began.elapsed() > READY_LIMIT => {
+                bail!(
+                    "the cluster is not ready: {} The logs are in {}",
+                    status.notes.join(" "),
+                    folder.logs().display()
+                )
+            }
+            _ => {}
+        }
+        tokio::time::sleep(READY_POLL).await;
+    }
+}
+
+async fn newly_retired(plan: &Plan, leader: &LeaderLink, limit: Duration) -> anyhow::Result<Vec<String>> {
+    let holders: Vec<Holder> = leader.call_within(limit, &MetaRequest::Members).await?.into_report()?;
+    let is_revoked = |identity: String| holders.iter().any(|holder| holder.revoked && holder.identity == identity);
+    let retired = plan.active().filter(|server| is_revoked(Identity::server(server.role(), server.id).to_string()));
+    Ok(retired.map(|server| server.name.clone()).collect())
 }
 
 /// Returns the canonical path, and whether this cluster is mounted there already.
@@ -136,9 +181,13 @@ fn prepare_mount(folder: &Folder, plan: &Plan, path: &Path) -> anyhow::Result<(P
     }
 }
 
-/// Block servers count only if heard since this command began: one that was just killed still shows as up.
 fn is_ready(plan: &Plan, status: &Status, since_start: Duration) -> bool {
-    plan.servers.iter().all(|server| match server.role() {
+    status.restore != Restore::Locating && are_up(plan, status, since_start)
+}
+
+/// Block servers count only if heard since this command began: one that was just killed still shows as up.
+fn are_up(plan: &Plan, status: &Status, since_start: Duration) -> bool {
+    plan.active().all(|server| match server.role() {
         Role::Meta => status.metas.iter().any(|meta| meta.id == server.id && meta.up && meta.voter),
         _ => status.blocks.iter().any(|block| {
             block.id == server.id && block.silent_ms.is_some_and(|ms| u128::from(ms) < since_start.as_millis())

@@ -35,7 +35,7 @@ impl<'a> Children<'a> {
     }
 
     fn start_missing(&mut self, plan: &Plan) -> anyhow::Result<()> {
-        for server in &plan.servers {
+        for server in plan.active() {
             if self.started.contains_key(&server.name) || self.folder.is_running(&server.name) {
                 continue;
             }
@@ -69,6 +69,13 @@ impl<'a> Children<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Its end is no longer a failure.
+    pub fn dismiss(&mut self, name: &str) {
+        if let Some(mut child) = self.started.remove(name) {
+            let _ = child.kill().and_then(|()| child.wait());
+        }
     }
 
     pub fn reap(&mut self) {

@@ -5,11 +5,13 @@
 //! client.toml       an administrator's credential, and the addresses
 //! config/NAME.toml  each server's configuration, written from the plan
 //! logs/NAME.log
+//! backups/          scheduled backups, if `dfs set backup-every` asks for them
 //! NAME/             each server's data, and its pid file
 //! ```
 
 mod children;
 mod plan;
+mod revival;
 
 pub use children::Children;
 pub use plan::{Plan, Shape};
@@ -68,7 +70,7 @@ impl Folder {
         self.default_mount.clone().unwrap_or(self.path.join("mnt"))
     }
 
-    fn server_config(&self, name: &str) -> PathBuf {
+    pub fn server_config(&self, name: &str) -> PathBuf {
         self.path.join("config").join(format!("{name}.toml"))
     }
 
@@ -99,7 +101,8 @@ impl Folder {
                 .iter()
                 .try_for_each(|server| plan.save_server_config(server, &self.server_config(&server.name)))
         };
-        write().with_context(|| format!("cannot write the configuration in {}", self.path.display()))
+        write().with_context(|| format!("cannot write the configuration in {}", self.path.display()))?;
+        plan.prepare_folders(self)
     }
 
     /// Oldest first. A dead mount cannot say whose it is, but one made from this folder's configuration shows that.

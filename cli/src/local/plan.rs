@@ -3,13 +3,14 @@
 use super::Folder;
 use crate::Usage;
 use anyhow::{Context, bail};
+use dfs_common::clock::{Clock, SystemClock};
 use dfs_common::config::{self, ClientConfig};
 use dfs_common::data_folder;
 use dfs_common::ids::ServerId;
 use dfs_common::stripe::Code;
-use dfs_common::trust::{Authority, Credential, Identity, Role};
+use dfs_common::trust::{Authority, Credential, DEFAULT_CERTIFICATE_LIFE, Identity, Role};
 use serde::{Deserialize, Serialize};
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 
 const DEFAULT_METAS: usize = 1;
@@ -61,9 +62,9 @@ pub struct Plan {
     pub created: bool,
     /// At its creation.
     code: Code,
-    last_id: u32,
+    pub(super) last_id: u32,
     pub mount: Option<PathBuf>,
-    authority: Authority,
+    pub(super) authority: Authority,
     pub admin: Credential,
     pub servers: Vec<Server>,
 }
@@ -74,15 +75,25 @@ pub struct Server {
     pub name: String,
     pub id: ServerId,
     port: u16,
+    /// It was removed or revoked, and is never started again.
+    #[serde(default)]
+    pub retired: bool,
+    /// Its identity is new, so its folder is yet to be prepared.
+    #[serde(skip)]
+    fresh: bool,
     credential: Credential,
 }
 
 impl Server {
+    pub(super) fn new(name: String, id: ServerId, port: u16, credential: Credential) -> Self {
+        Self { name, id, port, retired: false, fresh: false, credential }
+    }
+
     pub fn role(&self) -> Role {
         if self.name.starts_with(Role::Meta.label()) { Role::Meta } else { Role::Block }
     }
 
-    fn address(&self) -> SocketAddr {
+    pub fn address(&self) -> SocketAddr {
         (Ipv4Addr::LOCALHOST, self.port).into()
     }
 }
@@ -98,53 +109,70 @@ impl Plan {
             Some(plan) => plan,
             None if has_data("meta-1") || has_data("block-1") => {
                 bail!(
-                    "{shown} has servers' data but no cluster.toml, which holds their keys: restore it, or use an empty folder"
+                    "{shown} has servers' data but no cluster.toml, which holds their keys: bring it back, see `dfs restore`, or use an empty folder"
                 )
             }
-            None => Self::new(shape.code.unwrap_or(Code::DEFAULT))?,
+            None => Self::new(shape.code.unwrap_or(Code::DEFAULT), Authority::generate()?)?,
         };
         let (all, left) = (plan.metas().count(), plan.metas().filter(|server| has_data(&server.name)).count());
         if plan.created && 2 * left <= all {
             bail!(
-                "only {left} of the {all} metadata servers in {shown} still have their data, and more than half must: restore their folders"
+                "only {left} of the {all} metadata servers in {shown} still have their data, and more than half must: bring their folders back, or see `dfs recover` and `dfs restore`"
             );
         }
         for (role, count) in [(Role::Meta, metas), (Role::Block, blocks)] {
             for name in (1..=count).map(|number| format!("{}-{number}", role.label())) {
-                let index = plan.servers.iter().position(|server| server.name == name);
-                if index.is_some() && has_data(&name) {
+                if plan.server(&name).is_ok() && has_data(&name) {
                     continue;
                 }
                 if folder.is_running(&name) {
                     bail!("{name} is running without its data: stop it first");
                 }
-                let port = match index {
-                    Some(index) => plan.servers.remove(index).port,
-                    None => plan.free_port()?,
-                };
-                plan.last_id += 1;
-                let id = ServerId(plan.last_id);
-                plan.servers.push(Server {
-                    name,
-                    id,
-                    port,
-                    credential: plan.authority.issue(&Identity::server(role, id))?,
-                });
+                plan.renew(&name, role)?;
             }
+        }
+        let (admin, now) = (plan.admin.certified()?, SystemClock.wall());
+        if now >= admin.renewal_due() {
+            plan.admin.certificate =
+                plan.authority.certify_for(&admin.identity, &admin.public_key, now, DEFAULT_CERTIFICATE_LIFE)?;
         }
         Ok(plan)
     }
 
-    fn new(code: Code) -> anyhow::Result<Self> {
-        let authority = Authority::generate()?;
-        let admin = authority.issue(&Identity { role: Role::Admin, name: "local".into() })?;
+    pub(super) fn new(code: Code, authority: Authority) -> anyhow::Result<Self> {
+        let admin = authority.issue(&Identity::new(Role::Admin, "local"))?;
         Ok(Self { created: false, code, last_id: 0, mount: None, authority, admin, servers: Vec::new() })
     }
 
+    /// Gives the name to a new server, on the port of the old one.
+    pub(super) fn renew(&mut self, name: &str, role: Role) -> anyhow::Result<()> {
+        let port = self.server(name).map(|old| old.port).or_else(|_| self.free_port())?;
+        self.servers.retain(|server| server.name != name);
+        self.last_id += 1;
+        let id = ServerId(self.last_id);
+        let credential = self.authority.issue(&Identity::server(role, id))?;
+        self.servers.push(Server { fresh: true, ..Server::new(name.into(), id, port, credential) });
+        Ok(())
+    }
+
+    pub fn server(&self, name: &str) -> anyhow::Result<&Server> {
+        let found = self.servers.iter().find(|server| server.name == name);
+        found
+            .with_context(|| format!("this cluster has no server named {name}: they are named like meta-1 and block-1"))
+    }
+
+    /// Comes after the plan is saved: a folder must never belong to an identity that is written nowhere.
+    pub(super) fn prepare_folders(&self, folder: &Folder) -> anyhow::Result<()> {
+        let mut fresh = self.servers.iter().filter(|server| server.fresh);
+        Ok(fresh.try_for_each(|server| data_folder::prepare(&folder.path().join(&server.name), &server.credential))?)
+    }
+
+    /// Each port serves metrics too.
     fn free_port(&self) -> anyhow::Result<u16> {
         let is_free = |&port: &u16| {
             self.servers.iter().all(|server| server.port != port)
                 && UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
+                && TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
         };
         (0..1000)
             .map(|_| rand::random_range(PORTS))
@@ -152,8 +180,12 @@ impl Plan {
             .context("no UDP port is free on 127.0.0.1: is the loopback interface up?")
     }
 
+    pub fn active(&self) -> impl Iterator<Item = &Server> {
+        self.servers.iter().filter(|server| !server.retired)
+    }
+
     pub fn metas(&self) -> impl Iterator<Item = &Server> {
-        self.servers.iter().filter(|server| server.role() == Role::Meta)
+        self.active().filter(|server| server.role() == Role::Meta)
     }
 
     pub fn client_config(&self) -> ClientConfig {
@@ -176,17 +208,32 @@ impl Plan {
                 zone: String::new(),
                 host: None,
                 metas,
+                metrics: Some(listen),
                 credential,
             };
             return config::save(path, comment, &config);
         }
         let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
-        let create =
-            (!self.created && name == "meta-1").then_some(dfs_meta_server::Creation { ec: self.code, uid, gid });
-        config::save(
-            path,
-            comment,
-            &dfs_meta_server::Config { name, data, listen, advertise: None, metas, create, credential },
-        )
+        let create = (!self.created && name == "meta-1").then(|| dfs_meta_server::Creation {
+            ec: self.code,
+            uid,
+            gid,
+            authority: self.authority.clone(),
+            settings: Default::default(),
+        });
+        let (advertise, host, backups, metrics) = (None, None, Some("../backups".into()), Some(listen));
+        let config = dfs_meta_server::Config {
+            name,
+            data,
+            listen,
+            advertise,
+            metas,
+            host,
+            backups,
+            metrics,
+            create,
+            credential,
+        };
+        config::save(path, comment, &config)
     }
 }

@@ -88,7 +88,7 @@ fn up_again_restarts_adds_and_replaces_servers() {
     assert_ne!(current(&after, "block-3")["id"], current(&before, "block-3")["id"]);
     assert_eq!(current(&after, "block-3")["address"], current(&before, "block-3")["address"]);
     assert_eq!(current(&after, "block-8")["replaced"], false);
-    assert_eq!((&after["health"], &after["stripes"]["degraded"]), (&"degraded".into(), &2.into()));
+    eventually("the lost shards are rebuilt", || cluster.status()["health"] == "ok");
     assert!(fs::read(cluster.mount("b", "").join("f")).unwrap() == data);
 }
 
@@ -124,4 +124,69 @@ fn down_delivers_a_writeback_mounts_changes_and_refuses_a_busy_one() {
     cluster.down();
     cluster.up(&[]);
     assert!(fs::read(cluster.mount("a", "").join("f")).unwrap() == noise(5, 6 * MIB));
+}
+
+fn report(cluster: &Cluster, arguments: &[&str]) -> Value {
+    serde_json::from_str(&succeed(cluster.command(arguments).arg("--json"))).unwrap()
+}
+
+#[test]
+fn a_drained_disk_can_be_removed_and_up_leaves_removed_servers_off() {
+    let cluster = Cluster::start(&["--metas", "3", "--blocks", "4", "--ec", "2+1"]);
+    let data = noise(6, 17 * MIB);
+    fs::write(cluster.mount("a", "").join("f"), &data).unwrap();
+    refused(&mut cluster.command(&["drain", "block-9"]), 1, &["block-9"]);
+    assert!(succeed(&mut cluster.command(&["drain", "block-2"])).contains("safe to unplug"));
+    refused(&mut cluster.command(&["drain", "block-3"]), 1, &["block-3"]);
+    refused(&mut cluster.command(&["remove", "block-2"]), 2, &["for good", "--yes"]);
+    for server in ["block-2", "meta-3"] {
+        succeed(&mut cluster.command(&["remove", server, "--yes"]));
+    }
+    cluster.down();
+    cluster.up(&[]);
+    for server in ["block-2", "meta-3"] {
+        assert_eq!(dfs_common::data_folder::running_pid(&cluster.data().join(server)), None);
+    }
+    eventually("all is well without them", || cluster.status()["health"] == "ok");
+    cluster.kill(&["block-1"]);
+    assert!(fs::read(cluster.mount("b", "").join("f")).unwrap() == data);
+}
+
+#[test]
+fn the_reports_agree_with_what_was_done_and_name_lost_files() {
+    let cluster = Cluster::start(&["--blocks", "3", "--ec", "2+1"]);
+    fs::write(cluster.mount("a", "").join("two\nlines\x1b[2J"), noise(7, MIB)).unwrap();
+    succeed(&mut cluster.command(&["set", "repair-after", "90m"]));
+    assert_eq!(report(&cluster, &["set"])["repair-after"], "90m");
+    assert!(succeed(&mut cluster.command(&["scrub"])).contains("Every stripe is whole"));
+    assert_eq!(report(&cluster, &["fsck", "--deep"])["shards"], 3);
+    assert!(report(&cluster, &["members"]).as_array().unwrap().iter().any(|holder| holder["name"] == "block-3"));
+    assert!(succeed(&mut cluster.command(&["jobs"])).contains("\nrepair "));
+
+    let id = report(&cluster, &["backup", cluster.root().join("saved").to_str().unwrap()])["id"].to_string();
+    assert!(succeed(&mut cluster.command(&["backup", "--list"])).contains("saved"));
+    succeed(&mut cluster.command(&["backup", "--forget", &id, "--yes"]));
+    assert_eq!(report(&cluster, &["backup", "--list"]), Value::Array(Vec::new()));
+
+    cluster.kill(&["block-1", "block-2"]);
+    let named = |text: &str| text.contains(r"Lost: /two\nlines\u{1b}[2J") && !text.contains('\x1b');
+    eventually("the file is named", || named(&succeed(&mut cluster.command(&["status"]))));
+    let checked = cluster.command(&["fsck"]).output().unwrap();
+    assert!(checked.status.code() == Some(1) && named(&String::from_utf8_lossy(&checked.stdout)), "{checked:?}");
+}
+
+#[test]
+fn a_backup_and_the_block_folders_are_enough_for_a_local_cluster() {
+    let cluster = Cluster::start(&["--metas", "3", "--blocks", "3", "--ec", "2+1"]);
+    let (data, saved) = (noise(8, 5 * MIB), cluster.root().join("saved"));
+    fs::write(cluster.mount("a", "").join("f"), &data).unwrap();
+    succeed(cluster.command(&["backup"]).arg(&saved));
+    cluster.down();
+    shell("rm -r meta-* cluster.toml client.toml* config/block-1.toml", &cluster.data());
+    refused(&mut cluster.up_command(), 1, &["cluster.toml", "dfs restore"]);
+    succeed(dfs().args(["restore", "--yes"]).arg(&saved).arg("--dir").arg(cluster.data()));
+    cluster.up(&[]);
+    let status = cluster.status();
+    assert_eq!((&status["restore"], status["metas"].as_array().unwrap().len()), (&"holding".into(), 3));
+    assert!(fs::read(cluster.mount("b", "").join("f")).unwrap() == data);
 }

@@ -62,6 +62,7 @@ fn writes_narrow_as_servers_die_and_fail_below_three() {
 #[test]
 fn with_three_block_servers_gone_reads_fail_or_are_right() {
     let cluster = Cluster::start(&[]);
+    succeed(&mut cluster.command(&["set", "pack-after", "off"]));
     write_files(&cluster.mount("a", ""), 0..7);
     cluster.kill(&["block-1", "block-3", "block-5"]);
     eventually("the loss shows", || cluster.status()["stripes"]["lost"] == 6);
