@@ -6,6 +6,7 @@ mod conformance;
 mod end_to_end;
 mod failures;
 mod faults;
+mod healing;
 mod hosts;
 mod model;
 mod mounting;

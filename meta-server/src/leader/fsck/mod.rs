@@ -4,6 +4,8 @@ mod audit;
 mod namespace;
 mod shards;
 mod stripes;
+#[cfg(test)]
+mod tests;
 
 pub use audit::check_metadata;
 
@@ -60,9 +62,7 @@ impl Leader {
             })?;
             Ok(found)
         });
-        let unreadable =
-            |error: std::io::Error| MetaError::Refused(format!("the leader cannot read its metadata: {error}"));
-        let found = check.await.map_err(unreadable)?;
+        let found = check.await.map_err(|error| self.unreadable(error))?;
         *report.lock() = found;
         if self.state().totals().is_ok_and(|totals| totals.restore == Restore::Locating) {
             let why = "the shards are still being located after a restore: wait until `dfs status` says otherwise";
