@@ -7,7 +7,7 @@ mod peer_client;
 mod peer_service;
 pub(crate) mod snapshot;
 mod state_machine;
-mod stored;
+pub mod stored;
 pub(crate) mod stores;
 
 pub(crate) use directory::Directory;
