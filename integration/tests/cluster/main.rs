@@ -11,6 +11,7 @@ mod hosts;
 mod model;
 mod mounting;
 mod outages;
+mod packaging;
 mod packing;
 mod protocol;
 mod recovery;
