@@ -1,9 +1,11 @@
 """Crashes, pauses and partitions in rounds, each with new subjects whose histories must be linearizable."""
 
+import json
 import os
 import shutil
 import time
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -35,6 +37,7 @@ class Nemesis:
         self.cluster = Cluster(trial, Network(trial.scratch / "net").bridge(), trial.scratch, TIMEOUT_SECONDS)
         self.injuries = deal(trial.random("injuries"))
         self.tally: Counter[str] = Counter()
+        self.jobs_seen: set[str] = set()
         for setting in SETTINGS.items():
             self.cluster.dfs("set", *setting)
 
@@ -42,6 +45,8 @@ class Nemesis:
         chance = self.trial.random("strike", self.tally["faults"])
         scene = Scene(self.cluster, self.cluster.await_servers(), chance)
         time.sleep(chance.uniform(1, 3))
+        with suppress(Failure):
+            self.jobs_seen |= {job["name"] for job in json.loads(self.cluster.dfs("jobs", "--json")) if job["done"]}
         for _ in range(chance.choice((1, 1, 2))):
             self.trial.note(f"{next(self.injuries)(scene)} (led by {scene.leader.name}; at {time.monotonic():.3f})")
             self.tally["faults"] += 1
@@ -125,4 +130,5 @@ def suite(trial: Trial) -> str:
     # A mount that has dropped changes may rightly end with an error.
     nemesis.cluster.remount(cleanly=False)
     nemesis.judge(kept)
-    return f"{nemesis.describe()}; {nemesis.cluster.finish()}"
+    jobs = ", ".join(sorted(nemesis.jobs_seen)) or "none"
+    return f"{nemesis.describe()}; jobs seen at work: {jobs}; {nemesis.cluster.finish()}"
