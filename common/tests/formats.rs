@@ -72,7 +72,7 @@ fn enrolment_keeps_its_bytes() {
 
     let token = Token { invited: Invited::Disk, metas: vec!["m".into()], pin: Pin([0; 16]), secret: [0xff; 16] };
     is_encoded_as(token.clone(), &format!("01 02 01016d {}{}", "00".repeat(16), "ff".repeat(16)));
-    assert_eq!(token.to_string(), "TOKEN");
+    assert_eq!(token.to_string(), "dfs1aebacalnaaaaaaaaaaaaaaaaaaaaaaaaad7777777777777777777777777xgefata");
 }
 
 #[test]

@@ -179,7 +179,7 @@ async fn a_lapsed_caller_is_marked_and_a_lapsed_server_is_refused_until_it_has_a
     let (authority, identity) = (Authority::generate().unwrap(), Identity::server(Role::Meta, ServerId(1)));
     let old = lapsed(&authority, &identity);
     let site = Site::with(authority.clone(), &old, "127.0.0.1:0");
-    is_untrusted(echo(&site.admin(), &site.target(), 0).await, "expired");
+    assert!(echo(&site.admin(), &site.target(), 0).await.unwrap_err().to_string().contains("has expired"));
 
     let new =
         authority.certify_for(&identity, &old.certified().unwrap().public_key, SystemClock.wall(), 100 * PATIENCE);
@@ -209,7 +209,9 @@ async fn a_renewal_and_learnt_addresses_outlast_the_process_but_not_the_credenti
     let config =
         ClientConfig { metas: vec![configured.clone()], credential: lapsed(&site.mirror.authority, &identity) };
     let upkeep = Upkeep::for_client(&config, Some(&path));
-    upkeep.once(&LeaderLink::new(upkeep.client().unwrap(), &upkeep.metas())).await.unwrap();
+    let link = LeaderLink::new(upkeep.client().unwrap(), &upkeep.metas());
+    link.refresh().await;
+    upkeep.once(&link).await.unwrap();
     assert_eq!(echo(&upkeep.client().unwrap(), &Target::any_meta(&configured), 0).await, Ok("a.admin.dfs".into()));
 
     let restarted = Upkeep::for_client(&config, Some(&path));

@@ -1,6 +1,6 @@
 //! Finds the metadata leader, and follows it when it changes.
 
-use super::{Frame, NetError, Network, Stream, Target};
+use super::{Frame, NetError, Network, SERVER_LAPSED, Stream, Target};
 use crate::wire::meta::{MetaError, MetaReply, MetaRequest, MetaResult, Whois};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -19,6 +19,10 @@ const DOUBT_AFTER: Duration = Duration::from_millis(300);
 /// A live leader that has not answered by now is asked again.
 const CALL_LIMIT: Duration = Duration::from_secs(60);
 const WHOIS_LIMIT: Duration = Duration::from_secs(3);
+
+fn has_lapsed(problem: &Option<NetError>) -> bool {
+    matches!(problem, Some(NetError::Unreachable(why)) if why == SERVER_LAPSED)
+}
 
 /// A leader: where it is, and its term.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -191,6 +195,8 @@ impl LeaderLink {
             format!(
                 "cannot use the server at {address}: {problem}; is the configuration or the token from this cluster?"
             )
+        } else if let Some((address, _)) = known.iter().find(|(_, problem)| has_lapsed(problem)) {
+            format!("cannot use the server at {address}: {SERVER_LAPSED}; compare the two hosts' clocks")
         } else if let Some(NetError::Malformed(problem)) = known.values().flatten().next() {
             format!("cannot understand the metadata servers ({tried}): {problem}")
         } else if known.values().all(Option::is_some) {
@@ -263,7 +269,8 @@ impl LeaderLink {
                 self.seat.send_replace(Some(Seat { target: Target::any_meta(&address), term }));
                 return;
             }
-            let distrusted = matches!(self.known.lock().get(&address), Some(Some(NetError::Untrusted(_))));
+            let problem = self.known.lock().get(&address).cloned().flatten();
+            let distrusted = has_lapsed(&problem) || matches!(problem, Some(NetError::Untrusted(_)));
             asking.push(ask(address, if distrusted { DISTRUST_PAUSE } else { RETRY_PAUSE }));
         }
     }

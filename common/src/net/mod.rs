@@ -46,6 +46,8 @@ impl NetError {
     }
 }
 
+/// It counts as unreachable, since a server renews its own certificate soon after it starts.
+const SERVER_LAPSED: &str = "its certificate has expired, or the clock here is wrong";
 const JOIN_AGAIN: &str = "get a new token with `dfs invite`, and run `dfs join` again";
 
 impl From<CodecError> for NetError {

@@ -190,7 +190,7 @@ pub(super) fn describe(error: &ConnectionError) -> NetError {
             NetError::Untrusted("it belongs to another cluster".into())
         }
         ConnectionError::TransportError(ours) if ours.code == alert(AlertDescription::CertificateExpired) => {
-            NetError::Untrusted("its certificate has expired, or the clock here is wrong".into())
+            NetError::Unreachable(super::SERVER_LAPSED.into())
         }
         ConnectionError::TransportError(ours) if is_tls_alert(ours.code) => {
             NetError::Untrusted(format!("its certificate is not the expected one ({})", ours.reason))

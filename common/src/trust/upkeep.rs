@@ -169,10 +169,12 @@ impl Upkeep {
         }
         let certificate = match own() {
             Some((authority, life)) => authority.certify_for(&current.identity, &current.public_key, now, life)?,
-            None => match leader.call_within(CALL_LIMIT, &MetaRequest::Renew).await? {
-                MetaReply::Certificate(certificate) => certificate,
-                _ => return Err(RenewalError::Unexpected),
-            },
+            // The process's other calls would get a shared connection closed before the answer came.
+            None if current.has_expired(now) => {
+                let apart = Arc::new(Quic::client(&self.credential())?);
+                request_certificate(&LeaderLink::new(apart, &leader.addresses())).await?
+            }
+            None => request_certificate(leader).await?,
         };
         let renewed = successor(&current, &certificate).ok_or(RenewalError::Unexpected)?;
         self.endpoints.lock().iter().try_for_each(|quic| quic.set_certificate(&certificate))?;
@@ -196,6 +198,13 @@ impl Upkeep {
             Ok(learned) => *self.saved.lock() = learned,
             Err(error) => tracing::debug!("cannot save the certificate and the metadata servers' addresses: {error}"),
         }
+    }
+}
+
+async fn request_certificate(leader: &LeaderLink) -> Result<String, RenewalError> {
+    match leader.call_within(CALL_LIMIT, &MetaRequest::Renew).await? {
+        MetaReply::Certificate(certificate) => Ok(certificate),
+        _ => Err(RenewalError::Unexpected),
     }
 }
 
