@@ -31,10 +31,13 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
     let text = read_text(path).map_err(|cause| ConfigError::Unreadable { path: path.into(), cause })?;
     // toml's own rendering quotes the line, which may be part of a private key.
     toml::from_str(&text).map_err(|error| {
-        let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start.min(text.len()))];
-        let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+        let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
         ConfigError::Invalid { path: path.into(), line, problem: error.message().trim().into() }
     })
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
 
 fn read_text(path: &Path) -> io::Result<String> {
@@ -43,7 +46,10 @@ fn read_text(path: &Path) -> io::Result<String> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("it is over 1 MiB, so it is not a dfs configuration"));
     }
-    let text = String::from_utf8(bytes).map_err(|_| io::Error::other("it is not UTF-8 text; save it as UTF-8"))?;
+    let text = String::from_utf8(bytes).map_err(|error| {
+        let line = line_at(error.as_bytes(), error.utf8_error().valid_up_to());
+        io::Error::other(format!("it is not UTF-8 text (see line {line}); save it as UTF-8"))
+    })?;
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n"))
 }
 
