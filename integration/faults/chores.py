@@ -16,8 +16,6 @@ Steps = dict[str, int]
 class Chore(ABC):
     """Both mounts do it in one folder. It is made in the worker, and its descriptors stay open across every kill."""
 
-    pace_seconds = 0.4
-
     def __init__(self, folder: Path, client: str) -> None:
         self.folder, self.client = folder, client
 
@@ -112,8 +110,6 @@ class Counter(Chore):
 
 class Holds(Chore):
     """Keeps a file that has no name, and a lock that the other mount keeps trying to take."""
-
-    pace_seconds = 0.8
 
     def __init__(self, folder: Path, client: str) -> None:
         super().__init__(folder, client)

@@ -3,8 +3,10 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,10 +26,25 @@ class Daemon:
     command: list[str]
     log: Path
     process: subprocess.Popen[bytes] | None = None
+    # Where a server says that it is ready, as it would to systemd. None once it has.
+    starting: socket.socket | None = None
 
     def start(self) -> None:
+        notices = self.log.with_suffix(".socket")
+        notices.unlink(missing_ok=True)
+        self.starting = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        self.starting.bind(str(notices))
+        environment = os.environ | {"NOTIFY_SOCKET": str(notices)}
         with open(self.log, "ab") as log:
-            self.process = subprocess.Popen(self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            self.process = subprocess.Popen(self.command, env=environment, stdout=log, stderr=log)
+
+    def is_ready(self) -> bool:
+        self.require_alive()
+        with suppress(BlockingIOError):
+            if self.starting and b"READY=1" in self.starting.recv(4096):
+                self.starting.close()
+                self.starting = None
+        return self.starting is None
 
     def send(self, number: signal.Signals) -> None:
         self.require_alive()
@@ -136,6 +153,8 @@ class Cluster:
 
     def await_servers(self) -> Daemon:
         """Returns the leader, once it hears from every server."""
+        # The leader counts a server as up for some seconds after its death.
+        eventually("every server starts", lambda: all(server.is_ready() for server in self.servers))
         status: dict[str, Any] = {}
 
         def all_up() -> bool:

@@ -12,6 +12,8 @@ from crew import Crew, Shift
 from kit import Trial
 from network import Network
 
+MAX_REST_SECONDS = 1.5
+SLOW_SECONDS = 2.5
 # When each step began and ended.
 Spans = list[tuple[float, float]]
 
@@ -24,9 +26,11 @@ def work(trial: Trial, folder: Path, client: str, shift: Shift) -> Spans:
         chore.step(len(spans))
         spans.append((began, time.monotonic()))
         shift.completed(began)
+        if spans[-1][1] - began > SLOW_SECONDS:
+            trial.note(f"a step of {folder.name} on {client} took {spans[-1][1] - began:.2f} s")
         # In bursts, so that more kills find something in flight.
         if chance.random() < 0.5:
-            time.sleep(chance.uniform(0, 4 * chore.pace_seconds))
+            time.sleep(chance.uniform(0, MAX_REST_SECONDS))
     return spans
 
 
@@ -52,7 +56,7 @@ def suite(trial: Trial) -> str:
     chance = trial.random("kills")
     kills: list[float] = []
     for number in range(1, trial.amount + 1):
-        time.sleep(chance.uniform(0, 1))
+        time.sleep(chance.uniform(0.2, 1.5))
         leader = cluster.await_servers()
         trial.note(f"kill {number}: {leader.name}")
         kills.append(time.monotonic())
@@ -60,7 +64,6 @@ def suite(trial: Trial) -> str:
         crew.await_progress()
         cluster.revive()
         cluster.await_servers()
-        crew.await_progress()
         if number % 10 == 0:
             print(f"{number} kills")
 
