@@ -1,6 +1,7 @@
 //! Tests on real processes and real mounts, in one binary so that it is linked once.
 
 mod bad_input;
+mod bad_paths;
 mod commands;
 mod conformance;
 mod end_to_end;
