@@ -34,6 +34,7 @@ impl Core {
     /// Sees to it that the file's extents are fetched again, even under a writer who never pauses. Those of a later
     /// edition than the one returned were read by the leader after this call.
     pub fn refresh(self: &Arc<Self>, state: &mut State, id: InodeId) -> Edition {
+        let doubted = state.cache.editions;
         state.cache.mark_outdated(id);
         let exclusive = state.cache.node(id).is_some_and(|node| node.held == Hold::Exclusive);
         if exclusive && (state.dirty.get(id).is_some() || state.log.last_touching(id).is_some()) {
@@ -41,6 +42,6 @@ impl Core {
         } else {
             state.drop_contents(id);
         }
-        state.cache.editions
+        doubted
     }
 }
