@@ -90,6 +90,8 @@ impl Cached {
             Contents::None => return,
             Contents::Xattrs(_) if self.xattrs().is_some() => return,
             Contents::Xattrs(xattrs) => {
+                // There may be none that this credential is shown.
+                self.xattrs = Some(Xattrs::new());
                 return xattrs.into_iter().for_each(|(name, value)| self.put_xattr(name, Some(value)));
             }
             Contents::Entries { covers, entries } => {

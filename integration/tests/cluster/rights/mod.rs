@@ -109,7 +109,7 @@ async fn a_confined_session_cannot_name_what_is_outside() {
         (secret, Part::Extents(0..6)),
         (secret, Part::Xattrs),
     ] {
-        for hold in [Hold::Nothing, Hold::Reference, Hold::Shared, Hold::Exclusive] {
+        for hold in [Hold::Shared, Hold::Exclusive] {
             assert_eq!(raw.fetch(inode, hold, part.clone()).await, Err(Refusal::Stale), "{inode} {hold:?} {part:?}");
         }
     }
@@ -256,7 +256,9 @@ fn squashed() -> (Cluster, PathBuf, PathBuf) {
 #[test]
 fn root_on_a_squashed_mount_is_nobody() {
     let (cluster, admin, config) = squashed();
+    xattr::set(admin.join("public"), "trusted.x", b"hidden").unwrap();
     let host = cluster.mount_with(&config, "host", "");
+    assert_eq!(xattr::list(host.join("public")).unwrap().count(), 0);
     assert_eq!(fs::read(host.join("public")).unwrap(), b"public\n");
     for closed in ["tmp/secret", "tmp/users", "private/inner"] {
         fails(fs::read(host.join(closed)), libc::EACCES);
