@@ -14,8 +14,8 @@ mod supervisor;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use commands::*;
+use std::io::Write;
 use std::path::Path;
-use std::process::ExitCode;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -132,18 +132,28 @@ fn run() -> anyhow::Result<()> {
     }
 }
 
-fn main() -> ExitCode {
+fn main() {
     // A process that panics has broken an invariant; it must not go on with half its tasks.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         std::process::abort();
     }));
-    let Err(error) = run() else { return ExitCode::SUCCESS };
+    let status = run().map_or_else(|error| complain(&error), |()| 0);
+    let _ = std::io::stdout().flush();
+    // SAFETY: it takes no pointer. `exit` would run RocksDB's static destructors under threads that still use them.
+    unsafe { libc::_exit(status) }
+}
+
+/// Returns the exit status.
+fn complain(error: &anyhow::Error) -> i32 {
     // A reader such as `head` has seen enough.
     if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
+        return 0;
     }
     eprintln!("{}{}", output::ERROR_PREFIX, output::printable(&format!("{error:#}")));
-    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+    if error.is::<dfs_meta_server::Retired>() && supervisor::is_present() {
+        return supervisor::DO_NOT_RESTART;
+    }
+    if error.is::<Usage>() { 2 } else { 1 }
 }

@@ -8,7 +8,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
+/// The exit status that the unit lists under `RestartPreventExitStatus`.
+pub const DO_NOT_RESTART: i32 = 78;
 const FEEDS_PER_LIMIT: u32 = 4;
+
+pub fn is_present() -> bool {
+    env::var_os("NOTIFY_SOCKET").is_some()
+}
 
 pub fn notify(state: &str) {
     let Some(name) = env::var_os("NOTIFY_SOCKET") else { return };

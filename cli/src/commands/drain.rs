@@ -7,8 +7,12 @@ use crate::progress::Progress;
 use anyhow::{Context, ensure};
 use dfs_common::net::LeaderLink;
 use dfs_common::wire::meta::MetaRequest;
+use dfs_common::wire::session::RENEW_INTERVAL;
 use dfs_common::wire::status::Status;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+/// Mounts hear of a drain at their next renewal, and may place shards there until then.
+const SETTLE_TIME: Duration = RENEW_INTERVAL.saturating_mul(3);
 
 #[derive(clap::Args)]
 #[command(after_help = "It is refused if the other disks cannot keep the data as safe. Ctrl-C ends only the wait.
@@ -45,12 +49,15 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
 async fn wait_until_empty(leader: &LeaderLink, name: &str) -> anyhow::Result<()> {
     let (progress, began, mut most) = (Progress::new("draining"), Instant::now(), 0);
+    let mut last_used = began;
     let mut status: Status = status::fetch(leader).await?;
     loop {
         let block = status.blocks.iter().find(|block| block.name == name && !block.replaced);
         let block = block.with_context(|| format!("{} has left the cluster: see `dfs status`", word(name)))?;
         ensure!(block.draining, "the drain of {} was cancelled: leave it plugged in", word(name));
-        if block.shards == 0 {
+        if block.shards > 0 {
+            last_used = Instant::now();
+        } else if last_used.elapsed() > SETTLE_TIME {
             return Ok(());
         }
         most = block.shards.max(most);

@@ -60,7 +60,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 
 fn finish(args: &Args) -> anyhow::Result<()> {
     args.cluster.with_leader(async |leader| {
-        args.consent.ask("This erases the data written after the backup, so that no later backup can be restored.")?;
+        args.consent
+            .ask("This erases the data written after the backup, so that no later backup can be restored whole.")?;
         cluster::call(leader, MetaRequest::FinishRestore).await?;
         Ok(say("The restore is finished. The space of what the backup did not know returns in the background.")?)
     })

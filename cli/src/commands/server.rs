@@ -48,7 +48,7 @@ fn ready(metrics: Option<SocketAddr>) {
     if let Some(address) = metrics
         && let Err(error) = monitoring::serve(address)
     {
-        tracing::warn!("going on without metrics, as TCP {address} cannot be used: {error}; change `metrics`");
+        tracing::warn!("going on without metrics: {error}");
     }
     supervisor::notify("READY=1");
 }

@@ -89,7 +89,7 @@ fn an_unreachable_or_foreign_cluster_is_explained() {
     let (address, crossed) = (cluster.config().metas[0].clone(), cluster.root().join("crossed.toml"));
     fs::write(&crossed, fs::read_to_string(other.config_path()).unwrap().replace(&other.config().metas[0], &address))
         .unwrap();
-    refused(&mut mount(&crossed, other.root()), 1, &[&address, "certificate", "this cluster"]);
+    refused(&mut mount(&crossed, other.root()), 1, &[&address, "another cluster"]);
     cluster.down();
     refused(&mut mount(&cluster.config_path(), other.root()), 1, &["cannot reach", &address, "UDP"]);
     assert_eq!(cluster.status()["health"], "unavailable");

@@ -1,6 +1,7 @@
 //! Servers die and disks rot; what was acknowledged stays, and no read is ever wrong.
 
 use dfs_integration::*;
+use serde_json::Value;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
@@ -86,7 +87,7 @@ fn with_three_block_servers_gone_reads_fail_or_are_right() {
 fn corrupt(cluster: &Cluster, server: &str) {
     for segment in fs::read_dir(cluster.data().join(server).join("segments")).unwrap() {
         let file = File::options().write(true).open(segment.unwrap().path()).unwrap();
-        (0..file.metadata().unwrap().len() - 8)
+        (0..file.metadata().unwrap().len().saturating_sub(8))
             .step_by(40_009)
             .for_each(|offset| file.write_all_at(b"rotten", offset).unwrap());
     }
@@ -98,9 +99,13 @@ fn rotten_shards_are_decoded_around_and_reported_and_never_returned() {
     write_files(&cluster.mount("a", ""), 0..7);
     ["block-1", "block-4"].iter().for_each(|server| corrupt(&cluster, server));
     check_files(&cluster.mount("b", ""), 0..7);
-    eventually("the damage is reported", || cluster.status()["stripes"]["degraded"].as_u64() > Some(0));
-    ["block-2", "block-3", "block-5"].iter().for_each(|server| corrupt(&cluster, server));
-    assert_eq!(fs::read(cluster.mount("c", "").join("6")).unwrap_err().raw_os_error(), Some(libc::EIO));
+    eventually("the damage is reported, and mended", || {
+        let jobs: Value = serde_json::from_str(&succeed(&mut cluster.command(&["jobs", "--json"]))).unwrap();
+        let mends = |job: &Value| job["name"] == "repair" && job["done"].as_u64() > Some(0);
+        jobs.as_array().unwrap().iter().any(mends) && cluster.status()["stripes"]["degraded"] == 0
+    });
+    (1..=5).for_each(|number| corrupt(&cluster, &format!("block-{number}")));
+    assert_eq!(fs::read(cluster.mount("c", "timeout=0").join("6")).unwrap_err().raw_os_error(), Some(libc::EIO));
 }
 
 #[test]
