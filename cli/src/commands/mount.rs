@@ -93,7 +93,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2).clamp(1, MAX_WORKER_THREADS);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
     let served = runtime.block_on(async {
-        info.metrics = Some(monitoring::serve(options.metrics.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()))?);
+        info.metrics = match options.metrics {
+            Some(address) => Some(monitoring::serve(address)?),
+            None => monitoring::serve((Ipv4Addr::LOCALHOST, 0).into()).inspect_err(|why| tracing::warn!("{why}")).ok(),
+        };
         let client = Arc::new(Client::connect_with(upkeep, options.client.clone()).await?);
         let mounted = async {
             let root = Root::find(&client, subdirectory, &options.client).await;

@@ -53,6 +53,7 @@ impl Core {
     }
 
     pub async fn keep_session(self: Arc<Self>) {
+        let mut complaint = None;
         loop {
             let (session, stale) = {
                 let mut state = self.state.lock();
@@ -68,13 +69,14 @@ impl Core {
             }
             let Some(session) = session else {
                 if let Err(error) = self.open_session(Duration::from_secs(60)).await {
-                    if self.leader.refusal().is_none() {
+                    if complaint.replace(error.clone()).as_ref() != Some(&error) {
                         tracing::warn!("cannot open a session yet: {error}");
                     }
                     sleep(RENEW_INTERVAL).await;
                 }
                 continue;
             };
+            complaint = None;
             let seat = self.leader.leader().await;
             let ended = tokio::select! {
                 ended = self.converse(session, &seat) => ended,
