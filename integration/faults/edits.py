@@ -61,7 +61,7 @@ def edits(chance: random.Random) -> Iterator[Edit]:
     """Each turn ends by extending a log, so no state comes again in a later turn."""
     for turn in count():
         name = f"file-{turn % 12}"
-        yield Write("new", 0, chance.randbytes(chance.choice((200, 200, PAGE, 20 * KIB, 150 * KIB))))
+        yield Write("new", 0, chance.randbytes(chance.choice((200, PAGE, 20 * KIB)) if turn % 4 else 150 * KIB))
         yield Rename("new", name)
         if chance.random() < 0.3:
             yield Write(name, 50, chance.randbytes(100))

@@ -21,6 +21,8 @@ from network import CLIENTS, Network
 SETTINGS = {"pack-after": "1s", "delete-grace": "1s"}
 PACE_SECONDS = 0.02
 KEEP_ONE_CUT_IN = 5
+# So that even on a slow machine, every cut has acknowledged stripes to lose.
+EDITS_BEFORE_A_CUT = 20
 
 
 @dataclass
@@ -43,7 +45,7 @@ def write(trial: Trial, folder: Path, shift: Shift) -> Progress:
                 progress.acknowledged = progress.begun
             elif not trial.writeback:
                 progress.acknowledged = progress.begun
-            if progress.acknowledged:
+            if progress.acknowledged >= EDITS_BEFORE_A_CUT:
                 shift.completed(began)
             if last:
                 break
