@@ -2,6 +2,7 @@
 
 use super::Leader;
 use crate::membership;
+use crate::state::holders::{HolderCommand, holder};
 use crate::state::keys::Table;
 use crate::state::{BlockRecord, Command};
 use dfs_common::ids::ServerId;
@@ -152,6 +153,9 @@ impl Leader {
         let identity = |id: ServerId| Identity::server(Role::Meta, id).to_string();
         let mut members = membership::members(&self.server).into_iter().map(|(member, _)| member);
         if let Some(member) = members.find(|member| member.name == name || identity(member.id) == name) {
+            // Without a record it could not be found, to be revoked, once it has left the group.
+            let record = holder(&Identity::server(Role::Meta, member.id), &member.name, Default::default());
+            self.propose(Command::Holders(HolderCommand::Record(vec![record]))).await?;
             membership::remove(&self.server, member.id, force).await?;
             return self.revoke(&identity(member.id)).await;
         }
