@@ -117,8 +117,9 @@ fn a_cluster_whose_certificates_have_all_lapsed_comes_back_by_itself() {
     shell("rm -f ./*/learned.toml ./*.learned", &cluster.data());
 
     cluster.up(&[]);
-    assert!(cluster.config().credential.certified().unwrap().has_expired(SystemClock.wall()));
     eventually("all is well", || cluster.status()["health"] == "ok");
-    cluster.mount("b", "");
+    let admin = save(&cluster, "admin", lapsed(&cluster, &cluster.config().credential));
+    succeed(cluster.command(&["members", "--config"]).arg(&admin));
+    cluster.mount_with(&admin, "b", "");
     shell("cmp copy b/f", cluster.root());
 }
