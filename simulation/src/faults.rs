@@ -13,7 +13,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
-const STORM: Duration = Duration::from_secs(25);
+const STORM: Duration = Duration::from_secs(16);
 /// Long enough for the metadata servers to empty their logs.
 const LULL: Duration = Duration::from_secs(4);
 /// A crash that waits for a disk operation happens anyway after this long.
@@ -96,7 +96,7 @@ impl<'a> Storm<'a> {
 
     /// Returns once the last fault has ended.
     pub async fn rage(&mut self) {
-        let (net, end, max_gap_ms) = (&self.cluster.net, Instant::now() + STORM, dice::one_of([1000, 2500, 5000]));
+        let (net, end, max_gap_ms) = (&self.cluster.net, Instant::now() + STORM, dice::one_of([800, 2000, 4000]));
         journal::event(format_args!("a storm begins: {:?}", self.severity));
         net.set_in_storm(true);
         self.change_weather();
