@@ -85,5 +85,6 @@ pub async fn run(config: Config, ready: impl FnOnce(), stop: impl Future<Output 
         () = stop => Ok(()),
     };
     quic.close().await;
+    running.close().await;
     ended
 }

@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Semaphore;
 
+const CLOSE_LIMIT: Duration = Duration::from_secs(3);
 const TEND_EVERY: Duration = Duration::from_secs(1);
 
 /// All that a block server has of the world.
@@ -53,6 +54,15 @@ pub async fn serve(environment: Environment) -> anyhow::Result<Running> {
 impl Running {
     pub fn service(&self) -> Arc<dyn Service> {
         self.service.clone()
+    }
+
+    /// Waits for calls in flight to end, and for the index to be closed.
+    pub async fn close(self) {
+        let closed = self.service.peers.shelf.store.closed();
+        drop(self);
+        if tokio::time::timeout(CLOSE_LIMIT, closed).await.is_err() {
+            tracing::warn!("stopping while the disk is still in use");
+        }
     }
 
     /// Sends heartbeats and looks after the disk. It returns only if the server cannot go on.

@@ -25,6 +25,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use tokio::sync::watch;
 
 const MAX_OPEN_SEGMENTS: usize = 256;
 const VERIFIED_BYTES_PER_LIST: u64 = 32 * MIB as u64;
@@ -36,6 +37,8 @@ pub struct Store {
     open_segments: Mutex<HashMap<u32, Arc<dyn Segment>>>,
     /// Counts up before each hole is made, so that a reader can tell that its record may have gone meanwhile.
     punches: AtomicU64,
+    /// The last field, so that it is dropped once the index has been closed.
+    open: watch::Sender<()>,
 }
 
 #[derive(Clone)]
@@ -80,8 +83,15 @@ fn headroom(space: DiskSpace) -> u64 {
 
 impl Store {
     pub fn open(disk: Box<dyn Disk>, index: Index) -> io::Result<(Arc<Self>, Appender)> {
-        let store = Arc::new(Self { disk, index, open_segments: Mutex::default(), punches: 0.into() });
+        let (open_segments, punches, open) = Default::default();
+        let store = Arc::new(Self { disk, index, open_segments, punches, open });
         Ok((store.clone(), Appender::open(store)?))
+    }
+
+    /// Completes once the last thread has let go of the store.
+    pub fn closed(&self) -> impl Future<Output = ()> + use<> {
+        let mut open = self.open.subscribe();
+        async move { while open.changed().await.is_ok() {} }
     }
 
     fn segment(&self, number: u32) -> io::Result<Arc<dyn Segment>> {

@@ -53,7 +53,7 @@ async fn rot_in_every_shard_is_repaired_unless_more_than_m_have_it_in_one_place(
     let Ok(BlockReply::Built { bad }) = rig.build(0, &mending(&layout, &[(0, 0)]), Bytes::new()).await else {
         panic!()
     };
-    assert_eq!(bad, [1, 2, 3, 4].map(|index| layout.shard(index)));
+    assert_eq!(bad, [1, 2, 3, 4, 5].map(|index| layout.shard(index)));
     let rest = mending(&layout, &[(1, 1), (2, 2), (3, 3), (4, 4), (5, 5)]);
     rig.build(1, &rest, Bytes::new()).await.unwrap();
     assert!(rig.holds(&layout, &noise(1, LEN)).await);

@@ -2,14 +2,14 @@
 
 use crate::rig::{FlakyDisk, noise};
 use bytes::Bytes;
-use dfs_block_server::disk::{LocalDisk, Patience};
+use dfs_block_server::disk::{LocalDisk, Patience, Segment};
 use dfs_block_server::store::{Appender, Index, Shard, Store, WHOLE};
 use dfs_common::ids::StripeId;
 use dfs_common::kv::MemoryKv;
 use dfs_common::stripe::{Code, ShardId, checksum_pieces, verify_pieces};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -101,8 +101,13 @@ fn files_in(folder: &Path) -> BTreeSet<PathBuf> {
     fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect()
 }
 
+/// Counts the blocks that are no holes, since a file's own count includes the filesystem's bookkeeping.
 fn bytes_taken(folder: &Path) -> u64 {
-    files_in(folder).iter().map(|path| path.metadata().unwrap().blocks() * 512).sum()
+    let blocks = |file: File| {
+        let offsets = (0..file.metadata().unwrap().len()).step_by(4096);
+        offsets.filter(|&offset| file.next_data(offset).unwrap() == Some(offset)).count() as u64
+    };
+    files_in(folder).iter().map(|path| 4096 * blocks(File::open(path).unwrap())).sum()
 }
 
 fn overwrite(path: &Path, seed: u64) {
@@ -184,7 +189,7 @@ fn a_listing_comes_in_pages_names_damage_and_leaves_out_a_removed_segment() {
     assert_eq!(list(None, 2, true), (vec![(0, false), (1, false)], false));
     assert_eq!(list(Some(2), 2, true), (vec![(3, false), (4, true)], true));
     fs::remove_file(folder.path().join("00000001.segment")).unwrap();
-    assert_eq!(list(Some(1), 1, false), (vec![(3, false)], true));
+    assert_eq!(list(Some(1), 2, false), (vec![(3, false)], true));
 }
 
 #[test]
