@@ -1,8 +1,9 @@
 //! Metadata servers come, go, move and lose their disks, and the filesystem outlives them all.
 
 use dfs_common::codec::FORMAT_VERSION;
-use dfs_common::config;
-use dfs_common::trust::{Authority, Credential};
+use dfs_common::ids::ServerId;
+use dfs_common::trust::{Authority, Credential, Identity, Role};
+use dfs_common::{config, data_folder};
 use dfs_integration::*;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -77,7 +78,7 @@ fn members(cluster: &Cluster) -> Vec<String> {
 }
 
 fn log(cluster: &Cluster, server: &str) -> String {
-    fs::read_to_string(cluster.data().join(format!("logs/{server}.log"))).unwrap()
+    fs::read_to_string(cluster.data().join(format!("logs/{server}.log"))).unwrap_or_default()
 }
 
 /// In the foreground, for a start that must fail.
@@ -132,6 +133,22 @@ fn a_removal_that_would_stop_the_group_is_refused_and_a_dead_member_can_go() {
     run(&cluster, &["remove", "meta-3", "--yes"]);
     assert_eq!(members(&cluster), ["meta-1", "meta-2"]);
     refused(&mut start_alone(&cluster, "meta-3"), 1, &["has been removed"]);
+}
+
+#[test]
+fn a_newcomer_does_not_displace_a_running_member_of_the_same_name() {
+    let cluster = Cluster::start(&THREE_METAS[2..]);
+    let (data, path) = (cluster.data().join("rival"), cluster.data().join("config/rival.toml"));
+    let mut credential = None;
+    replan(&cluster, |authority, _| credential = authority.issue(&Identity::server(Role::Meta, ServerId(900))).ok());
+    data_folder::prepare(&data, credential.as_ref().unwrap()).unwrap();
+    let metas = cluster.config().metas;
+    let rival =
+        json!({"name": "meta-1", "data": data, "listen": "127.0.0.1:0", "metas": metas, "credential": credential});
+    config::save(&path, "Written by a test.", &rival).unwrap();
+    shell("$DFS meta-server --config config/rival.toml >logs/rival.log 2>&1 &", &cluster.data());
+    eventually("it is refused", || log(&cluster, "rival").contains("named meta-1 is running"));
+    assert_eq!(members(&cluster), ["meta-1"]);
 }
 
 #[test]
@@ -358,7 +375,7 @@ fn one_survivor_goes_on_with_its_whole_log_and_shuts_the_others_out() {
 
 /// What `scripts/make-format-sample` puts in a sample.
 const SAMPLE_CHECKS: &str = r#"
-    cmp large <(seq -f %0999g 200); cmp folder/packed <(seq -f %0999g 20); [[ $(<folder/small) == small ]]
+    cmp large <(seq -f %0999g 200); cmp folder/packed <(seq -f %0999g 50); [[ $(<folder/small) == small ]]
     [[ $(readlink link) == folder/small && folder/small -ef twin && $(stat -c '%a %u %Y' twin) == '640 1234 1000000000' ]]
     [[ $(stat -c %s sparse) == 1073741824 && -p pipe ]]"#;
 

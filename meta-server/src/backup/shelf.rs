@@ -35,8 +35,13 @@ fn names(folder: &Path) -> io::Result<Vec<String>> {
     }
 }
 
-pub fn write(folder: &Path, path: &Path, state: Arc<dyn Kv>, taken: Timestamp) -> io::Result<()> {
+/// Makes the folder if need be, and returns its canonical path.
+pub fn prepare(folder: &Path) -> io::Result<PathBuf> {
     fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    folder.canonicalize()
+}
+
+pub fn write(folder: &Path, path: &Path, state: Arc<dyn Kv>, taken: Timestamp) -> io::Result<()> {
     let needed = state.disk_bytes()? + SPARE_BYTES;
     if crate::process::disk_space(folder)?.free_bytes < needed {
         let problem = format!("its disk has less than {} MiB free", needed / MIB as u64);

@@ -104,7 +104,8 @@ impl Leader {
 
     async fn write_scheduled_backup(&self, folder: &Path, generation: u32) -> anyhow::Result<()> {
         let (server, taken) = (&self.server, self.server.clock.wall());
-        let (folder, state) = (std::path::absolute(folder)?, server.state.clone());
+        let (folder, state) = (folder.to_owned(), server.state.clone());
+        let folder = server.threads.run(move || shelf::prepare(&folder)).await?;
         let path = shelf::path(&folder, generation, taken);
         let backup = self.begin_backup(taken, true, format!("{}:{}", server.host, path.display())).await?;
         let written = server.threads.run(move || shelf::write(&folder, &path, state, taken)).await;
