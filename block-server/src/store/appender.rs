@@ -4,15 +4,12 @@ use super::index::{Changes, awaits_rebuild};
 use super::record::{ALIGNMENT, Header, Location, Position};
 use super::{Shard, Store, WHOLE, headroom, recovery};
 use crate::disk::{Patience, Segment};
-use dfs_common::MIB;
 use dfs_common::stripe::{ShardId, verify_pieces};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
 const SEGMENT_BYTES: u64 = 1 << 30;
-/// With less than this free, the index is not opened anew.
-const ROOM_FOR_THE_INDEX: u64 = 4 * MIB as u64;
 
 /// Jobs may use space that users may not, so that a full cluster can still be repaired and compacted.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,7 +47,7 @@ impl Appender {
         }
         tracing::warn!("rebuilding the index from the segments");
         self.active = None;
-        self.store.index.clear(self.has_room_for_the_index()?);
+        self.store.index.clear();
         self.last_segment = self.last_segment.max(recovery::catch_up(&self.store)?);
         self.store.index.filled();
         crate::measures::MEASURES.index_rebuilds.inc();
@@ -58,13 +55,9 @@ impl Appender {
         Ok(())
     }
 
-    fn has_room_for_the_index(&self) -> io::Result<bool> {
-        Ok(self.store.disk.space()?.free_bytes >= ROOM_FOR_THE_INDEX)
-    }
-
     /// Rebuilds a damaged index, and stores one that a full disk had kept in memory.
     pub fn mend_index(&mut self) -> io::Result<()> {
-        if self.store.index.is_complete() && self.has_room_for_the_index()? {
+        if self.store.index.is_complete() {
             self.store.index.write_out();
         }
         self.rebuild_if_damaged()

@@ -4,19 +4,21 @@
 //! does not take waits in memory, and a store that is found damaged is thrown away.
 
 use super::record::{Location, Position};
-use dfs_common::codec;
 use dfs_common::kv::{Edit, Kv, RocksKv, Workload};
 use dfs_common::stripe::ShardId;
+use dfs_common::{MIB, codec};
 use parking_lot::RwLock;
 use std::collections::BTreeMap;
-use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::{fs, io};
 
 const INDEXED_UP_TO: &[u8] = b"i";
 const BY_POSITION: u8 = b'p';
 const BY_SHARD: u8 = b's';
+const OPENING: &str = "OPENING";
+const LEAST_FREE_BYTES: u64 = 4 * MIB as u64;
 
 pub struct Index {
     /// `None` for a store that was handed in, and so cannot be opened again.
@@ -66,12 +68,30 @@ fn edit((key, value): (&Vec<u8>, &Option<Vec<u8>>)) -> Edit {
     value.clone().map_or_else(|| Edit::Delete(key.clone()), |value| Edit::Put(key.clone(), value))
 }
 
+/// Distributions build RocksDB with its assertions on, and one of them ends the process when a disk is full.
+fn has_room(folder: &Path) -> bool {
+    let stat = nix::sys::statvfs::statvfs(folder.parent().unwrap_or(folder));
+    stat.is_ok_and(|stat| stat.blocks_available() * stat.fragment_size() >= LEAST_FREE_BYTES)
+}
+
+/// A marker outlives an attempt that ends the process, so that no damage can keep the server from starting.
 fn open_kv(folder: &Path) -> io::Result<Box<dyn Kv>> {
-    Ok(Box::new(RocksKv::open(folder, Workload::ShardIndex)?))
+    if !has_room(folder) {
+        return Err(io::ErrorKind::StorageFull.into());
+    }
+    let marker = folder.join(OPENING);
+    fs::create_dir_all(folder)?;
+    if marker.try_exists()? {
+        return Err(io::Error::other("the last attempt did not end"));
+    }
+    fs::File::create(&marker)?;
+    let kv = RocksKv::open(folder, Workload::ShardIndex)?;
+    fs::remove_file(marker)?;
+    Ok(Box::new(kv))
 }
 
 fn create_kv(folder: &Path) -> io::Result<Box<dyn Kv>> {
-    match std::fs::remove_dir_all(folder) {
+    match fs::remove_dir_all(folder) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
         _ => open_kv(folder),
     }
@@ -99,6 +119,10 @@ impl Index {
     /// Whether a shard that it lacks is not here.
     pub fn is_complete(&self) -> bool {
         !self.damaged.load(SeqCst) && !self.rows.read().partial
+    }
+
+    fn has_room(&self) -> bool {
+        self.folder.as_deref().is_none_or(has_room)
     }
 
     fn condemn(&self, error: io::Error) -> io::Error {
@@ -148,7 +172,7 @@ impl Index {
     /// Only the store's one writer may call this and what follows.
     pub fn write(&self, Changes(changes): Changes) {
         let rows = self.rows.read();
-        if let Some(kv) = rows.kv.as_ref().filter(|_| rows.unwritten.is_empty()) {
+        if let Some(kv) = rows.kv.as_ref().filter(|_| rows.unwritten.is_empty() && self.has_room()) {
             match kv.write(changes.iter().map(|(key, value)| edit((key, value))).collect()) {
                 Ok(()) => return,
                 Err(error) if error.kind() == io::ErrorKind::InvalidData => drop(self.condemn(error)),
@@ -160,14 +184,15 @@ impl Index {
     }
 
     pub fn sync(&self) {
-        if let Some(Err(error)) = self.rows.read().kv.as_ref().map(|kv| kv.sync()) {
+        let rows = self.rows.read();
+        if let Some(Err(error)) = rows.kv.as_ref().filter(|_| rows.unwritten.is_empty()).map(|kv| kv.sync()) {
             tracing::debug!("cannot sync the index: {error}");
         }
     }
 
     /// Tries again to write what waits in memory. RocksDB takes no write after a failed one until it is reopened.
     pub fn write_out(&self) {
-        if self.rows.read().unwritten.is_empty() {
+        if self.rows.read().unwritten.is_empty() || !self.has_room() {
             return;
         }
         let mut rows = self.rows.write();
@@ -182,7 +207,7 @@ impl Index {
     }
 
     /// Empties the index, which is then partial until [`Self::filled`].
-    pub fn clear(&self, disk_has_room: bool) {
+    pub fn clear(&self) {
         let old = {
             let mut rows = self.rows.write();
             std::mem::replace(&mut *rows, Rows { partial: true, ..Rows::default() }).kv
@@ -191,7 +216,7 @@ impl Index {
             None => old.filter(|kv| kv.write(vec![Edit::DeleteRange(vec![], vec![u8::MAX])]).is_ok()),
             Some(folder) => {
                 drop(old);
-                disk_has_room.then(|| create_kv(folder).ok()).flatten()
+                create_kv(folder).ok()
             }
         };
         if kv.is_none() {
