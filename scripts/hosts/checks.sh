@@ -8,11 +8,11 @@ CHECKS=(
   servers_are_unprivileged_and_serve_metrics
   the_client_works_while_each_host_is_off
   everything_returns_after_reboots_in_any_order
-  an_automount_works_before_the_servers_are_up
   the_watchdog_restarts_frozen_servers
   an_unmounted_disk_is_refused
   doctor_finds_blocked_udp
   an_upgrade_restarts_the_servers_and_a_purge_keeps_the_data
+  an_automount_works_before_the_servers_are_up
 )
 # How long a client is up before the servers: longer than any one attempt to connect.
 EARLY_SECONDS=15
@@ -146,10 +146,12 @@ everything_returns_after_reboots_in_any_order() {
 
 an_automount_works_before_the_servers_are_up() {
   local idle='[[ $(findmnt -no FSTYPE /mnt/dfs) == autofs ]]' read='(cd /mnt/dfs; sha256sum --quiet -c /root/sums)'
+  # Emulation is slow.
+  local PATIENCE_SECONDS=600
   shut_down desk
   make_machine
   step "  the page's commands"
-  start_machine "$read
+  start_machine "until mountpoint -q /mnt/dfs; do sleep 1; done; $read
     $(sed -n '/^# On desk, optionally$/,/^```$/p' docs/deploying.md | sed '$d')
     $idle; $read"
   await_machine

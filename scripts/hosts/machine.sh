@@ -46,6 +46,7 @@ StandardOutput=file:/dev/ttyS0
 WantedBy=multi-user.target
 END
   systemctl --quiet --root="$disk" enable address.service script.service
+  systemctl --quiet --root="$disk" mask e2scrub_reap.service kmod-static-nodes.service serial-getty@.service
   umount "$disk"
   ip -n switch tuntap add name machine mode tap
   ip -n switch link set dev machine up master bridge0
@@ -58,7 +59,7 @@ start_machine() {
   umount "$work/machine/disk"
   ip netns exec switch chroot "$work/machine/root" qemu-system-x86_64 -nodefaults -display none -no-reboot \
     -serial stdio -m 1G -cpu Westmere -kernel /vmlinuz \
-    -append 'root=/dev/nvme0n1 rw rootwait console=ttyS0 quiet panic=-1 systemd.mask=kmod-static-nodes.service' \
+    -append 'root=/dev/nvme0n1 rw rootwait console=ttyS0 quiet panic=-1' \
     -drive file=/desk.img,format=raw,if=none,id=root -device nvme,drive=root,serial=root \
     -netdev tap,id=net,ifname=machine,script=no,downscript=no \
     -device "virtio-net-pci,netdev=net,romfile=,mac=$(ip -n desk -j link show eth0 | jq -r '.[0].address')" \
