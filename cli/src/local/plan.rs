@@ -114,7 +114,6 @@ impl Plan {
             }
             None => Self::new(shape.code.unwrap_or(Code::DEFAULT), Authority::generate()?)?,
         };
-        plan.admin = plan.authority.refresh(&plan.admin)?;
         let (all, left) = (plan.metas().count(), plan.metas().filter(|server| has_data(&server.name)).count());
         if plan.created && 2 * left <= all {
             bail!(

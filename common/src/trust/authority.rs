@@ -92,15 +92,6 @@ impl Authority {
         Ok(key.credential(&self.certificate, &certificate))
     }
 
-    /// The credential as it is, or with a new certificate if that is due.
-    pub fn refresh(&self, credential: &Credential) -> Result<Credential, TrustError> {
-        let (old, now, mut credential) = (credential.certified()?, SystemClock.wall(), credential.clone());
-        if now >= old.renewal_due() {
-            credential.certificate = self.certify_for(&old.identity, &old.public_key, now, DEFAULT_CERTIFICATE_LIFE)?;
-        }
-        Ok(credential)
-    }
-
     /// A certificate as PEM, issued now.
     pub fn certify(&self, identity: &Identity, public_key: &[u8], until: Timestamp) -> Result<String, TrustError> {
         self.sign(identity, public_key, SystemClock.wall(), until.seconds)
