@@ -3,7 +3,7 @@
 use crate::disks::Segments;
 use crate::network::Net;
 use crate::process::Process;
-use crate::workload::Mount;
+use crate::workload::{Mount, USER};
 use crate::{Sabotage, dice, journal, servers};
 use dfs_client::Options;
 use dfs_common::ids::ServerId;
@@ -40,8 +40,6 @@ pub struct Cluster {
     pub operator: LeaderLink,
     pub sabotage: Option<Sabotage>,
     machines: Mutex<BTreeMap<String, Machine>>,
-    /// Each server's name, with the id of its present data folder.
-    ids: Mutex<BTreeMap<String, ServerId>>,
     last_id: AtomicU32,
 }
 
@@ -69,11 +67,15 @@ impl Cluster {
             blocks: Code::DEFAULT.width() + dice::one_of([0, 1, 2, 2]),
             sabotage,
             machines: Mutex::default(),
-            ids: Mutex::default(),
             last_id: 0.into(),
         });
-        let mut creation =
-            Some(Creation { ec: Code::DEFAULT, uid: 0, gid: 0, authority: authority.clone(), settings: settings() });
+        let mut creation = Some(Creation {
+            ec: Code::DEFAULT,
+            uid: USER,
+            gid: USER,
+            authority: authority.clone(),
+            settings: settings(),
+        });
         for name in &cluster.metas {
             tokio::spawn(servers::run_meta(cluster.clone(), name.clone(), creation.take()));
         }
@@ -89,17 +91,15 @@ impl Cluster {
     }
 
     /// For a server with an empty data folder.
-    pub fn new_id(&self, name: &str) -> ServerId {
-        let id = ServerId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1);
-        self.ids.lock().insert(name.into(), id);
-        id
+    pub fn new_id(&self) -> ServerId {
+        ServerId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1)
     }
 
-    pub fn boot(&self, name: &str, kind: Kind, segments: Option<Segments>) -> Arc<Process> {
-        let identity = match kind {
-            Kind::Meta => Identity::server(Role::Meta, self.ids.lock()[name]),
-            Kind::Block => Identity::server(Role::Block, self.ids.lock()[name]),
-            Kind::Client => Identity::new(Role::Host, name),
+    pub fn boot(&self, name: &str, identity: Identity, segments: Option<Segments>) -> Arc<Process> {
+        let kind = match identity.role {
+            Role::Meta => Kind::Meta,
+            Role::Block => Kind::Block,
+            _ => Kind::Client,
         };
         let process = Process::start(name, identity);
         self.machines.lock().insert(name.into(), Machine { kind, process: process.clone(), segments });

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 const STORM: Duration = Duration::from_secs(16);
 /// Long enough for the metadata servers to empty their logs.
 const LULL: Duration = Duration::from_secs(4);
-/// A crash that waits for a disk operation happens anyway after this long.
+/// The longest that a fault waits for its moment.
 const FUSE_LIMIT: Duration = Duration::from_secs(2);
 /// A server counts as failed for this long after it is back.
 const RECOVERY: Duration = Duration::from_secs(2);
@@ -34,6 +34,8 @@ enum Fault {
     CrashOnDisk,
     Stop,
     Pause,
+    /// A client pauses past its lease, just as it is about to send a batch.
+    Stall,
     Isolation,
     Partition,
     SlowDisk,
@@ -48,11 +50,12 @@ enum Fault {
 
 impl Fault {
     /// Each with its weight.
-    const ALL: [(Self, usize); 14] = [
+    const ALL: [(Self, usize); 15] = [
         (Self::Crash, 3),
         (Self::CrashOnDisk, 4),
         (Self::Stop, 1),
         (Self::Pause, 4),
+        (Self::Stall, 1),
         (Self::Isolation, 4),
         (Self::Partition, 3),
         (Self::SlowDisk, 1),
@@ -87,7 +90,8 @@ fn any_span() -> Duration {
 
 impl<'a> Storm<'a> {
     pub fn new(cluster: &'a Arc<Cluster>, severity: Severity, pace: &'a watch::Sender<Pace>) -> Self {
-        let allowed = |fault| severity == Severity::Beyond || !matches!(fault, Fault::Partition | Fault::PowerCut);
+        let allowed =
+            |fault| severity == Severity::Beyond || !matches!(fault, Fault::Partition | Fault::PowerCut | Fault::Stall);
         let chosen = Fault::ALL.into_iter().filter(|&(fault, _)| allowed(fault) && dice::percent(75));
         let faults = chosen.flat_map(|(fault, weight)| std::iter::repeat_n(fault, weight)).collect();
         let (failed_until, damaged, retired) = Default::default();
@@ -152,6 +156,7 @@ impl<'a> Storm<'a> {
         let damages = matches!(fault, Fault::Destruction | Fault::Rot);
         let kind = match fault {
             Fault::Rot => Kind::Block,
+            Fault::Stall => Kind::Client,
             Fault::Crash | Fault::Pause | Fault::Isolation | Fault::Partition if self.severity == Severity::Beyond => {
                 dice::one_of([Kind::Meta, Kind::Block, Kind::Client])
             }
@@ -180,10 +185,14 @@ impl<'a> Storm<'a> {
     }
 
     fn strike(&mut self, fault: Fault, victim: &Machine) {
-        let (process, span) = (victim.process.clone(), any_span());
+        let process = victim.process.clone();
+        let span = if fault == Fault::Stall { dice::millis(9000..=11_000) } else { any_span() };
         let name = &victim.process.machine;
         journal::event(format_args!("fault: {fault:?} of {name} for {span:?}"));
-        self.note_failure(name, span + if fault == Fault::CrashOnDisk { FUSE_LIMIT } else { Duration::ZERO });
+        self.note_failure(
+            name,
+            span + if matches!(fault, Fault::CrashOnDisk | Fault::Stall) { FUSE_LIMIT } else { Duration::ZERO },
+        );
         match fault {
             Fault::Stop => process.ask_to_stop(Sequel::Restart(span)),
             Fault::Pause => process.pause(span),
@@ -196,6 +205,11 @@ impl<'a> Storm<'a> {
                     process.kill(Sequel::Restart(span));
                 });
             }
+            Fault::Stall => victim.process.spawn(async move {
+                process.stall_at_next_batch(Some(span));
+                sleep(FUSE_LIMIT).await;
+                process.stall_at_next_batch(None);
+            }),
             Fault::SlowDisk => victim.process.spawn(async move {
                 process.slow_disk(true);
                 sleep(span).await;

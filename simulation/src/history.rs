@@ -1,7 +1,8 @@
 //! What all clients did to the shared files, and whether one copy of each could have given those answers.
 //!
 //! Every write carries a value of its own. A write whose client crashed, or was told of a loss, before it was
-//! acknowledged is doubtful: it may take effect late or never, and its own client may see it even so.
+//! acknowledged is doubtful: it may never take effect, though its own client sees it for a while. But once another
+//! client has seen it, it counts as any other: it may not take effect late.
 
 use bytes::Bytes;
 use rand::rngs::SmallRng;
@@ -54,6 +55,13 @@ struct Write {
     began: Tick,
     returned: Option<Tick>,
     fate: Fate,
+    seen_elsewhere: bool,
+}
+
+impl Write {
+    fn took_effect(&self) -> bool {
+        self.fate == Fate::Acknowledged || self.seen_elsewhere
+    }
 }
 
 struct Read {
@@ -90,6 +98,7 @@ impl History {
             began,
             returned: None,
             fate: Fate::Unacknowledged,
+            seen_elsewhere: false,
         });
         (value, bytes)
     }
@@ -123,6 +132,7 @@ impl History {
                 let at = bytes.len() - rest.len();
                 format!("not honest: client{client} read bytes that nobody wrote, at {at} in {}", file.name())
             })?;
+            self.writes[value].seen_elsewhere |= self.writes[value].client != client;
             values.push(value);
         }
         if file != SharedFile::Appended && values.len() != 1 {
@@ -142,13 +152,13 @@ impl History {
     }
 
     fn is_own_doubtful(&self, read: &Read, value: Value) -> bool {
-        self.writes[value].client == read.client && self.writes[value].fate != Fate::Acknowledged
+        self.writes[value].client == read.client && !self.writes[value].took_effect()
     }
 
     /// When it had surely taken effect.
     fn effective_by(&self, value: Value) -> Tick {
         let write = &self.writes[value];
-        write.returned.filter(|_| write.fate == Fate::Acknowledged).unwrap_or(Tick::MAX)
+        write.returned.filter(|_| write.took_effect()).unwrap_or(Tick::MAX)
     }
 
     /// A value is current from no later than the first end of a call that has it, until no earlier than the last
@@ -227,14 +237,14 @@ mod tests {
     }
 
     #[test]
-    fn a_doubtful_write_may_vanish_until_another_client_has_read_it() {
+    fn a_doubtful_write_may_vanish_but_not_take_effect_late() {
         let (history, file) = (&mut History::default(), SharedFile::Small);
         let old = write(history, 0, file, Fate::Acknowledged);
         let doubtful = write(history, 1, file, Fate::Doubtful);
-        for (client, bytes) in [(1, &doubtful), (0, &old), (0, &doubtful)] {
+        for (client, bytes) in [(1, &doubtful), (0, &old)] {
             assert_eq!(read(history, client, file, bytes), Ok(()));
         }
-        assert!(read(history, 0, file, &old).is_err());
+        assert!(read(history, 0, file, &doubtful).is_err());
     }
 
     #[test]

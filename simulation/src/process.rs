@@ -52,6 +52,8 @@ struct State {
     wall_step_seconds: i64,
     /// It crashes in place of this many-th disk operation from now.
     fuse: Option<(u32, Sequel)>,
+    /// It pauses this long just before it next sends a batch.
+    stall: Option<Duration>,
     slow_disk: bool,
     session_request: bytes::Bytes,
     sessions: u32,
@@ -115,6 +117,18 @@ impl Process {
     pub fn pause(&self, span: Duration) {
         if self.resumes_at().is_none() {
             self.state.lock().pause = Some(Instant::now()..Instant::now() + span);
+        }
+    }
+
+    pub fn stall_at_next_batch(&self, span: Option<Duration>) {
+        self.state.lock().stall = span;
+    }
+
+    pub fn note_batch(&self) {
+        let stall = self.state.lock().stall.take();
+        if let Some(span) = stall {
+            journal::event(format_args!("{} stalls with a batch in hand", self.machine));
+            self.pause(span);
         }
     }
 

@@ -1,11 +1,12 @@
 //! One run, from an empty cluster to the verdict.
 
-use crate::cluster::{Cluster, Kind};
+use crate::cluster::Cluster;
 use crate::faults::{Severity, Storm};
 use crate::journal::{self, Report};
 use crate::workload::{Mount, Pace, Worker};
 use crate::{audit, dice};
-use dfs_common::trust::Authority;
+use dfs_common::namespace::Rights;
+use dfs_common::trust::{Authority, Identity, Role};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::watch;
@@ -59,7 +60,7 @@ async fn run(seed: u64, sabotage: Option<Sabotage>, authority: &Authority) -> Re
 
     let (history, clients) = (Arc::default(), dice::one_of([2, 3, 4]));
     let worker = |number| Worker::new(number, severity == Severity::WithinPromise, &history);
-    let mut auditor = worker(clients);
+    let mut auditor = Worker::new(clients, true, &history);
     let mount = cluster.mount("preparer", &auditor.options).await;
     auditor.prepare(&mount, clients).await.map_err(|trouble| format!("cannot make the first files: {trouble}"))?;
     mount.client.shut_down(FINISH_LIMIT).await.map_err(|error| format!("cannot unmount: {error}"))?;
@@ -72,16 +73,20 @@ async fn run(seed: u64, sabotage: Option<Sabotage>, authority: &Authority) -> Re
     storm.rage().await;
     pace.send_replace(Pace::Finish);
     let finished = timeout(FINISH_LIMIT, futures::future::try_join_all(running)).await;
-    let finished = finished.map_err(|_| "not available: a client is still stuck long after the last fault")?;
+    let Ok(finished) = finished else {
+        audit::await_clean_fsck(&cluster).await?;
+        return Err("not available: a client is still stuck long after the last fault".into());
+    };
     let mut workers = finished.map_err(|error| error.to_string())?;
     storm.last_blow();
 
-    audit::await_health(&cluster).await?;
-    audit::await_clean_fsck(&cluster).await?;
+    // Lost data is why health does not return, so it is reported first.
+    let health = audit::await_health(&cluster).await;
+    audit::await_clean_fsck(&cluster).await.and(health)?;
     let mount = cluster.mount("auditor", &auditor.options).await;
     audit::read_everything(&mount, &auditor, &mut workers)
         .await
-        .map_err(|trouble| format!("not durable: {trouble}"))?;
+        .map_err(|trouble| format!("the audit fails: {trouble}"))?;
     history.lock().check()?;
     // It may have to wait two minutes for the sessions of crashed clients, so few seeds do it.
     if seed % 20 < 2 {
@@ -93,8 +98,10 @@ async fn run(seed: u64, sabotage: Option<Sabotage>, authority: &Authority) -> Re
 /// Restarts the client after each crash, and returns once it has unmounted.
 async fn run_client(cluster: Arc<Cluster>, number: usize, mut worker: Worker, pace: watch::Receiver<Pace>) -> Worker {
     let name = format!("client{number}");
+    // A squashed client needs a grant for each stripe that it reads, and leaves decoding to the block servers.
+    let rights = Rights { squash_root: dice::percent(25), ..Rights::ALL };
     loop {
-        let process = cluster.boot(&name, Kind::Client, None);
+        let process = cluster.boot(&name, Identity { rights, ..Identity::new(Role::Host, &name) }, None);
         let life = async {
             let mount = Mount::connect(&cluster.net, &process, &cluster.metas, &worker.options).await;
             worker.work(&mount, &pace).await;

@@ -1,10 +1,11 @@
 //! Runs the production servers on simulated machines, and starts them again after each crash.
 
-use crate::cluster::{Cluster, Kind};
+use crate::cluster::Cluster;
 use crate::disks::{Segments, Store, Syncs};
 use crate::process::{Process, Sequel};
 use crate::{Sabotage, journal};
 use dfs_block_server::store::Index;
+use dfs_common::trust::{Identity, Role};
 use dfs_common::wire::meta::{DiskSpace, Member, Registration};
 use dfs_meta_server::{Creation, Safeguards};
 use std::sync::Arc;
@@ -48,10 +49,10 @@ pub async fn run_meta(cluster: Arc<Cluster>, name: String, mut creation: Option<
         deduplication: cluster.sabotage != Some(Sabotage::Deduplication),
     };
     loop {
-        let member = Member { id: cluster.new_id(&name), name: name.clone(), address: name.clone() };
+        let member = Member { id: cluster.new_id(), name: name.clone(), address: name.clone() };
         let (log, state) = (Store::new(syncs(&cluster, Sabotage::LogSync)), Store::new(Syncs::Honoured));
         loop {
-            let process = cluster.boot(&name, Kind::Meta, None);
+            let process = cluster.boot(&name, Identity::server(Role::Meta, member.id), None);
             let life = async {
                 let environment = dfs_meta_server::Environment {
                     member: member.clone(),
@@ -89,9 +90,9 @@ pub async fn run_block(cluster: Arc<Cluster>, name: String, zone: String) {
     let registration = Registration { name: name.clone(), address: name.clone(), zone, host: name.clone() };
     let syncs = syncs(&cluster, Sabotage::ShardSync);
     loop {
-        let (id, segments, index) = (cluster.new_id(&name), Segments::new(syncs), Store::new(syncs));
+        let (id, segments, index) = (cluster.new_id(), Segments::new(syncs), Store::new(syncs));
         loop {
-            let process = cluster.boot(&name, Kind::Block, Some(segments.clone()));
+            let process = cluster.boot(&name, Identity::server(Role::Block, id), Some(segments.clone()));
             let life = async {
                 let environment = dfs_block_server::Environment {
                     id,

@@ -8,13 +8,18 @@ use dfs_common::trust::Role;
 use dfs_common::wire::block::{BlockCall, BlockRequest, BlockResult, BuildPart};
 use dfs_common::wire::meta::MetaRequest;
 
-/// Longer requests are batches, which are not worth decoding.
+/// A client's longer requests are batches, which are not worth decoding.
 const SHORT_REQUEST_BYTES: usize = 256;
 
 /// Returns the background work that the request asks for, if faults are being injected.
 pub(super) fn observe(net: &Net, caller: &Process, target: &Target, request: &Frame) -> Option<&'static str> {
     if !target.certified_name.ends_with(&Role::Block.certified_name()) {
-        match Some(request).filter(|request| request.head.len() < SHORT_REQUEST_BYTES)?.message().ok()? {
+        if request.head.len() > SHORT_REQUEST_BYTES && caller.identity.role == Role::Host {
+            caller.note_batch();
+            return None;
+        }
+        match request.message().ok()? {
+            MetaRequest::Commit(_) => caller.note_batch(),
             MetaRequest::OpenSession { .. } => caller.note_session_request(&request.head),
             MetaRequest::Heartbeat(_) => net.0.lock().leader.clone_from(&target.address),
             _ => {}

@@ -4,7 +4,7 @@ mod home;
 mod mount;
 mod shared;
 
-pub use mount::{Mount, Outcome, Trouble, name};
+pub use mount::{Mount, Outcome, Trouble, USER, name};
 
 use crate::history::{Fate, History, SharedFile};
 use crate::model::Model;
@@ -180,6 +180,6 @@ impl Worker {
     pub async fn audit_home(&mut self, mount: &Mount) -> Outcome {
         let found = self.survey_home(mount).await?;
         let resumed = self.model.resume_from(&found).map(drop);
-        resumed.map_err(|problem| Trouble::Unexpected(format!("home{}: {problem}", self.number)))
+        resumed.map_err(|problem| Trouble::Unexpected(format!("not durable: home{}: {problem}", self.number)))
     }
 }

@@ -7,10 +7,13 @@ use bytes::Bytes;
 use dfs_client::{Client, Environment, Error, Handle, Options};
 use dfs_common::MIB;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Kind, Name, NewInode, Rights};
+use dfs_common::namespace::{Kind, Name, NewInode};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
+
+/// Owns everything, so that a client whose root is squashed can do what the others can.
+pub const USER: u32 = 1000;
 
 /// Why an operation stopped early.
 #[derive(Debug, thiserror::Error)]
@@ -46,7 +49,7 @@ impl Mount {
                 network: net.endpoint(process),
                 clock: process.clone(),
                 nonce: rand::random(),
-                rights: Rights::ALL,
+                rights: process.identity.rights,
             };
             // Giving up would leave a session behind for each attempt.
             let options = Options { connect_timeout: Duration::from_secs(600), ..options.clone() };
@@ -93,14 +96,14 @@ impl Mount {
     }
 
     pub async fn create(&self, dir: InodeId, text: &str) -> Outcome<Handle> {
-        let (name, new) = (name(text), NewInode::new(Kind::File, 0o644, 0, 0));
+        let (name, new) = (name(text), NewInode::new(Kind::File, 0o644, USER, USER));
         let (found, opened) = self.call(self.client.create(dir, Some(&name), &new, true)).await?;
         self.client.forget(found.stat.id, 1);
         Ok(opened.handle)
     }
 
     pub async fn make_directory(&self, dir: InodeId, text: &str) -> Outcome<InodeId> {
-        let new = NewInode::new(Kind::Directory, 0o755, 0, 0);
+        let new = NewInode::new(Kind::Directory, 0o755, USER, USER);
         Ok(self.call(self.client.make(dir, &name(text), &new)).await?.stat.id)
     }
 

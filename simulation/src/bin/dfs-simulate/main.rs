@@ -31,9 +31,9 @@ struct Arguments {
     /// Switch a safeguard off, which should make seeds fail
     #[arg(long, value_name = "SAFEGUARD")]
     without: Option<Sabotage>,
-    /// Start no more seeds once one has failed
-    #[arg(long)]
-    fail_fast: bool,
+    /// Start no more seeds once one has failed with this text in its message; may be repeated
+    #[arg(long, value_name = "TEXT")]
+    until: Vec<String>,
     /// Print each seed's trace hash
     #[arg(long)]
     hashes: bool,
@@ -64,7 +64,7 @@ fn warm_up() -> anyhow::Result<()> {
 }
 
 fn main() -> anyhow::Result<ExitCode> {
-    let Arguments { mut seeds, jobs, without, fail_fast, hashes, trace } = Arguments::parse();
+    let Arguments { mut seeds, jobs, without, until, hashes, trace } = Arguments::parse();
     let jobs = if trace.is_some() { 1 } else { jobs.map_or_else(std::thread::available_parallelism, Ok)?.get() };
     if let Some(filter) = trace {
         let timer = write_virtual_time as fn(&mut Writer<'_>) -> fmt::Result;
@@ -76,7 +76,7 @@ fn main() -> anyhow::Result<ExitCode> {
     let (mut children, mut counts) = (Children::default(), BTreeMap::<String, u64>::new());
     let (mut passed, mut failed, mut virtual_seconds) = (0, 0, 0);
     loop {
-        for seed in seeds.by_ref().take(if fail_fast && failed > 0 { 0 } else { jobs - children.len() }) {
+        for seed in seeds.by_ref().take(jobs - children.len()) {
             children.start(seed, || dfs_simulation::simulate(seed, without, &authority))?;
         }
         if children.len() == 0 {
@@ -88,6 +88,9 @@ fn main() -> anyhow::Result<ExitCode> {
         }
         report.violations.iter().for_each(|violation| println!("seed {seed} FAILED {violation}"));
         *(if report.violations.is_empty() { &mut passed } else { &mut failed }) += 1;
+        if report.violations.iter().any(|violation| until.iter().any(|text| violation.contains(text))) {
+            seeds = 0..0;
+        }
         virtual_seconds += report.virtual_seconds;
         report.counts.into_iter().for_each(|(what, count)| *counts.entry(what).or_default() += count);
     }
