@@ -7,6 +7,7 @@ use dfs_common::namespace::{Change, Extent, Kind, Name, NewInode, Op, Rights};
 use dfs_common::stripe::Layout;
 use dfs_common::trust::Authority;
 use dfs_common::wire::meta::{Batch, MetaError, Registration};
+use dfs_common::wire::status::Restore;
 use dfs_meta_server::state::{Command, Move, Origin, Outcome, Totals, Txn, apply, job_session, keys};
 
 const SESSION: SessionId = SessionId { generation: 1, number: 1 };
@@ -252,6 +253,16 @@ fn a_shard_is_garbage_only_once_its_writer_can_no_longer_commit_it_and_never_una
     assert_eq!(garbage(), [false, true, true, true]);
     state.run(Command::Restored { generation: 2 });
     assert_eq!(garbage(), [false; 4]);
+    state.run(Command::SetRestore(Restore::None));
+    assert_eq!(garbage(), [false, true, true, true]);
+}
+
+#[test]
+fn a_filesystem_made_anew_leaves_an_earlier_ones_shards_alone() {
+    let state = State::new();
+    state.run(Command::SetRestore(Restore::None));
+    let session = SessionId { generation: 9, ..SESSION };
+    assert!(!state.is_garbage(&layout(StripeId { session, number: 1 }, 9, SERVER)));
 }
 
 #[test]

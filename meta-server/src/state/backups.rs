@@ -74,6 +74,7 @@ impl Update<'_> {
         self.txn.clear(Table::Doomed);
         let totals = &mut self.totals;
         (totals.generation, totals.term, totals.restore, totals.dead_shards) = (generation, 0, Restore::Locating, 0);
+        totals.collects_other_generations = false;
         totals.next_inode += INODES_SKIPPED;
         totals.next_holder = totals.next_holder.saturating_add(HOLDERS_SKIPPED);
         Ok(())

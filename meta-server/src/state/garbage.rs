@@ -4,7 +4,7 @@ use super::keys::{self, Table};
 use super::{StripeRecord, Txn, Update};
 use dfs_common::ids::{InodeId, ServerId, SessionId};
 use dfs_common::stripe::ShardId;
-use dfs_common::wire::status::Restore;
+
 use std::io;
 
 const MAX_EXTENTS_PER_PURGE: usize = 1024;
@@ -19,7 +19,8 @@ impl Txn<'_> {
     /// a use; that is checked when its turn comes.
     pub fn is_garbage(&self, server: ServerId, shard: ShardId) -> io::Result<bool> {
         let totals = self.totals()?;
-        let kept_for_operator = totals.restore != Restore::None && shard.stripe.session.generation != totals.generation;
+        let kept_for_operator =
+            !totals.collects_other_generations && shard.stripe.session.generation != totals.generation;
         if kept_for_operator || self.get::<()>(&Table::Doomed.key().server(server).shard(shard))?.is_some() {
             return Ok(false);
         }

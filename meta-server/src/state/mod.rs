@@ -32,6 +32,7 @@ use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::kv::{Edit, Kv};
 use dfs_common::namespace::{Effect, Inode, Kind, Refusal};
 use dfs_common::wire::meta::MetaError;
+use dfs_common::wire::status::Restore;
 use keys::Table;
 use std::collections::BTreeSet;
 use std::{fmt, io};
@@ -143,7 +144,10 @@ impl Update<'_> {
             Command::SealBackup(id) => self.seal_backup(*id)?,
             Command::ForgetBackup(id) => self.txn.delete(Table::Backups.key().number(*id)),
             Command::Restored { generation } => self.restored(*generation)?,
-            Command::SetRestore(restore) => self.totals.restore = *restore,
+            Command::SetRestore(_) if self.totals.restore == Restore::None => {}
+            Command::SetRestore(restore) => {
+                (self.totals.restore, self.totals.collects_other_generations) = (*restore, *restore == Restore::None);
+            }
             Command::Holders(command) => return self.holders(command),
         }
         Ok(Outcome::Done)

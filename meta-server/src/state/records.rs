@@ -27,6 +27,9 @@ pub struct Totals {
     /// Moves on at the start and at the end of each backup.
     pub backup_epoch: u64,
     pub restore: Restore,
+    /// Shards of other generations may be collected. Only the operator says so, by finishing a restore: to a
+    /// filesystem that was made anew by mistake, all of the old one's look like garbage.
+    pub collects_other_generations: bool,
     /// Zero until the filesystem is made.
     pub next_inode: u64,
     pub next_session: u64,
