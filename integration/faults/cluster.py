@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kit import Failure, Trial, eventually, require, run
+from kit import MNT_FORCE, PATIENCE_SECONDS, Failure, Trial, eventually, require, run, unmount
 from network import CLIENTS, HOSTS, OPERATOR, Network, address
 
 DISKS = (1, 2)
@@ -28,6 +28,8 @@ class Daemon:
     process: subprocess.Popen[bytes] | None = None
     # Where a server says that it is ready, as it would to systemd. None once it has.
     starting: socket.socket | None = None
+    mount_point: Path | None = None
+    forced_unmounts: int = 0
 
     def start(self) -> None:
         notices = self.log.with_suffix(".socket")
@@ -55,7 +57,15 @@ class Daemon:
         process, self.process = self.process, None
         if process is None:
             return 0
-        eventually(f"{self.name} ends", lambda: process.poll() is not None, 0.005)
+
+        def has_ended() -> bool:
+            if self.mount_point and is_wedged(process.pid):
+                unmount(self.mount_point, MNT_FORCE)
+                self.forced_unmounts += 1
+                process.wait(PATIENCE_SECONDS)
+            return process.poll() is not None
+
+        eventually(f"{self.name} ends", has_ended, 0.005)
         return process.returncode
 
     def is_stopped(self) -> bool:
@@ -69,6 +79,16 @@ class Daemon:
         if self.process and self.process.poll() is not None:
             last = "\n".join(self.log.read_text(errors="replace").splitlines()[-5:])
             raise Failure(f"{self.name} ended by itself, with status {self.process.returncode}:\n{last}")
+
+
+def is_wedged(pid: int) -> bool:
+    """Whether all that is left of a killed mount waits in the kernel for pages, which its unanswered requests hold."""
+    try:
+        threads = list(Path(f"/proc/{pid}/task").iterdir())
+        waits = [(thread / "wchan").read_text() for thread in threads if ") Z " not in (thread / "stat").read_text()]
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+    return bool(waits) and all("folio" in wait or "page" in wait for wait in waits)
 
 
 def kill(daemons: Iterable[Daemon]) -> None:
@@ -96,8 +116,9 @@ class Cluster:
         self.form()
         self.await_servers()
         for client, path in self.paths.items():
-            options = f"{trial.mode},timeout={timeout_seconds}"
+            options = f"{trial.mode},bg,timeout={timeout_seconds}"
             self.mounts[client] = self.launch(client, client, "mount", "-f", self.config(client), path, "-o", options)
+            self.mounts[client].mount_point = path
         self.await_mounts()
         trial.note("the cluster is ready")
 
@@ -220,4 +241,6 @@ class Cluster:
         kill(self.servers)
         for daemon in self.daemons:
             require(b"panicked at" not in daemon.log.read_bytes(), f"{daemon.name} panicked: see {daemon.log}")
-        return f"fsck is clean on {report['inodes']} inodes and {report['stripes']} stripes"
+        forced = sum(mount.forced_unmounts for mount in self.mounts.values())
+        wedged = f"{forced} killed mounts needed `umount -f`; " if forced else ""
+        return f"{wedged}fsck is clean on {report['inodes']} inodes and {report['stripes']} stripes"

@@ -1,5 +1,6 @@
 """What the suites share."""
 
+import ctypes
 import os
 import random
 import subprocess
@@ -13,6 +14,8 @@ KIB = 1 << 10
 MIB = 1 << 20
 PAGE = 4 * KIB
 PATIENCE_SECONDS = 120
+MNT_FORCE = 1
+MNT_DETACH = 2
 
 
 class Failure(Exception):
@@ -80,3 +83,8 @@ def fsync(path: Path | str, directory: int | None = None) -> None:
 
 def contents(folder: Path) -> dict[str, bytes]:
     return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def unmount(place: Path | str, flags: int) -> None:
+    """Straight to the kernel, which asks the filesystem nothing. MNT_FORCE fails its requests even if it is busy."""
+    ctypes.CDLL(None).umount2(os.fsencode(place), flags)

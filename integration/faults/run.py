@@ -1,7 +1,6 @@
 """Process 1 of a run's namespaces, started by scripts/check-faults. When it ends, the kernel ends all the others."""
 
 import argparse
-import ctypes
 import multiprocessing
 import os
 import resource
@@ -12,12 +11,13 @@ import time
 import traceback
 from collections.abc import Callable
 from pathlib import Path
+from typing import NoReturn
 
 import bad_network
 import leader_kills
 import nemesis
 import power_cuts
-from kit import PATIENCE_SECONDS, Failure, Trial
+from kit import MNT_DETACH, MNT_FORCE, PATIENCE_SECONDS, Failure, Trial, unmount
 
 SUITES: dict[str, Callable[[Trial], str]] = {
     "leader-kills": leader_kills.suite,
@@ -26,7 +26,6 @@ SUITES: dict[str, Callable[[Trial], str]] = {
     "bad-network": bad_network.suite,
 }
 STUCK_SECONDS = 3 * PATIENCE_SECONDS
-MNT_DETACH = 2
 
 
 def release_inherited_mounts(needed: list[Path]) -> None:
@@ -36,7 +35,7 @@ def release_inherited_mounts(needed: list[Path]) -> None:
         _, place, kind, *_ = line.split()
         passing = kind == "fuse.dfs" or temporary in Path(place).parents
         if passing and not any(path.is_relative_to(place) for path in needed):
-            ctypes.CDLL(None).umount2(place.encode(), MNT_DETACH)
+            unmount(place, MNT_DETACH)
 
 
 def conduct(suite: str, trial: Trial, title: str) -> None:
@@ -66,7 +65,16 @@ def describe_waits() -> None:
             print(f"  {thread} ({name}) waits in {waits_in}")
 
 
-def main() -> int:
+def leave(trial: Trial, status: int) -> NoReturn:
+    """Fails whatever still waits on this run's mounts, which the kernel could not otherwise end."""
+    for line in Path("/proc/self/mounts").read_text().splitlines():
+        _, place, kind, *_ = line.split()
+        if kind == "fuse.dfs" and trial.scratch in Path(place).parents:
+            unmount(place, MNT_FORCE)
+    os._exit(status)
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(prog="check-faults")
     parser.add_argument("suite", choices=SUITES)
     parser.add_argument("amount", type=int)
@@ -88,15 +96,15 @@ def main() -> int:
     conductor = multiprocessing.get_context("fork").Process(target=conduct, args=(given.suite, trial, title))
     conductor.start()
     for ending in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(ending, lambda *_: os._exit(1))
+        signal.signal(ending, lambda *_: leave(trial, 1))
     while conductor.exitcode is None:
         conductor.join(5)
         if time.time() - (trial.scratch / "timeline").stat().st_mtime > STUCK_SECONDS:
             describe_waits()
             print(f"FAILED {title}: nothing has happened for {STUCK_SECONDS} s")
-            return 1
-    return int(conductor.exitcode != 0)
+            leave(trial, 1)
+    leave(trial, int(conductor.exitcode != 0))
 
 
 if __name__ == "__main__":
-    os._exit(main())
+    main()
