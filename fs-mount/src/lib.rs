@@ -12,6 +12,7 @@ mod name_calls;
 mod notifier;
 mod options;
 mod root;
+mod sentinel;
 mod squashing;
 pub mod stats;
 mod translate;
@@ -45,10 +46,13 @@ struct Mount {
 }
 
 /// A mount that the kernel knows of. Its requests wait until [`Self::serve`].
-pub struct Mounted(Session<Adapter>);
+pub struct Mounted {
+    session: Session<Adapter>,
+    _sentinel: Option<sentinel::Sentinel>,
+}
 
-/// Mounts the directory `root` of the client's filesystem. Call it once in a process, within a tokio runtime
-/// that has worker threads.
+/// Mounts the directory `root` of the client's filesystem. Call it once in a process, on the main thread,
+/// within a tokio runtime that has worker threads.
 pub fn mount(
     client: Arc<Client>,
     root: Root,
@@ -77,16 +81,22 @@ pub fn mount(
     let mount = Mount { client, kernel: kernel.clone(), root, numbers, stats, info, sync_writes: options.sync };
     let session = Session::new(Adapter::new(mount), path, &config)?;
     kernel.connect(notifier::Notifier::new(&session)?);
+    let mut _sentinel = None;
     if let Some(entry) = mount_point::mounted_at(path)? {
+        _sentinel = sentinel::Sentinel::start(&entry.device)
+            .inspect_err(|error| {
+                tracing::warn!("should this daemon be killed, the mount may need `umount -f`: {error}")
+            })
+            .ok();
         // The default of 128 KiB makes eight requests of one. Only root may raise it.
         let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", entry.device), READ_AHEAD_KIB);
     }
-    Ok(Mounted(session))
+    Ok(Mounted { session, _sentinel })
 }
 
 impl Mounted {
     /// Blocks until the filesystem is unmounted.
     pub fn serve(self) -> io::Result<()> {
-        self.0.run()
+        self.session.run()
     }
 }

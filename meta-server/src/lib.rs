@@ -14,6 +14,7 @@ mod service;
 pub mod state;
 mod tidy;
 
+pub use leader::fsck::check_metadata;
 pub use presence::Retired;
 pub use process::run;
 use server::Server;

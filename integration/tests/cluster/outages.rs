@@ -160,3 +160,23 @@ fn writeback_never_commits_a_rename_whose_data_is_lost() {
     }
     assert_eq!(fs::read(mount.join("config")).unwrap(), b"old");
 }
+
+#[test]
+fn a_daemon_killed_while_it_drops_a_page_that_is_being_read_ends_and_frees_the_reader() {
+    let cluster = Cluster::start(&["--blocks", "1", "--ec", "1+0"]);
+    let (a, b) = (cluster.mount("a", "timeout=0"), cluster.mount("b", ""));
+    fs::write(b.join("f"), noise(1, MIB)).unwrap();
+    cluster.kill(&["block-1"]);
+    let mut reader = Command::new("cat").arg(a.join("f")).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    let waits_for_a_page = |process: i32| {
+        let threads = fs::read_dir(format!("/proc/{process}/task")).unwrap().flatten();
+        threads
+            .filter_map(|thread| fs::read_to_string(thread.path().join("wchan")).ok())
+            .any(|place| place.contains("folio") || place.contains("page"))
+    };
+    eventually("the reader waits", || waits_for_a_page(reader.id() as i32));
+    shell("touch f", &b);
+    eventually("the daemon waits", || waits_for_a_page(cluster.daemon(&a)));
+    cluster.kill_mount(&a);
+    assert!(!reader.wait().unwrap().success());
+}
