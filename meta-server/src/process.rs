@@ -17,6 +17,8 @@ use std::{fs, io};
 
 /// Says that the folder has had stores, so that losing both is not taken for a first start.
 const USED: &str = "used";
+/// Debian's RocksDB aborts the process if it is opened on a full disk.
+const OPENING_BYTES: u64 = 4 << 20;
 
 pub(crate) struct Stores {
     pub log: Arc<dyn Kv>,
@@ -25,6 +27,10 @@ pub(crate) struct Stores {
 
 impl Stores {
     pub fn open(data: &Path) -> io::Result<Self> {
+        if disk_space(data)?.free_bytes < OPENING_BYTES {
+            let problem = format!("less than {} MiB is free", OPENING_BYTES >> 20);
+            return Err(io::Error::new(io::ErrorKind::StorageFull, problem));
+        }
         let used = data.join(USED).try_exists()?;
         let open = |name: &str, workload| {
             if used && !RocksKv::exists(&data.join(name))? {

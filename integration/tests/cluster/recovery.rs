@@ -224,6 +224,8 @@ fn a_server_whose_disk_fills_stops_and_returns_once_there_is_room() {
     run(&cluster, &["revoke", "block-4", "--yes"]);
     eventually("the server stops", || has_ended(pid));
     assert!(log(&cluster, "meta-3").contains("the metadata disk is full"));
+    shell(fill, &cluster.data());
+    refused(&mut start_alone(&cluster, "meta-3"), 1, &["the metadata disk is full"]);
     shell("mount -o remount,size=4G meta-3", &cluster.data());
     cluster.up(&[]);
     cluster.kill(&["meta-1"]);
