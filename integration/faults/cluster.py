@@ -5,16 +5,18 @@ import os
 import signal
 import socket
 import subprocess
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kit import MNT_FORCE, PATIENCE_SECONDS, Failure, Trial, eventually, require, run, unmount
+from kit import PATIENCE_SECONDS, Failure, Trial, eventually, require, run
 from network import CLIENTS, HOSTS, OPERATOR, Network, address
 
 DISKS = (1, 2)
+NO_LEADER = ("have no leader", "cannot reach any metadata server")
 
 
 @dataclass
@@ -28,8 +30,6 @@ class Daemon:
     process: subprocess.Popen[bytes] | None = None
     # Where a server says that it is ready, as it would to systemd. None once it has.
     starting: socket.socket | None = None
-    mount_point: Path | None = None
-    forced_unmounts: int = 0
 
     def start(self) -> None:
         notices = self.log.with_suffix(".socket")
@@ -57,15 +57,7 @@ class Daemon:
         process, self.process = self.process, None
         if process is None:
             return 0
-
-        def has_ended() -> bool:
-            if self.mount_point and is_wedged(process.pid):
-                unmount(self.mount_point, MNT_FORCE)
-                self.forced_unmounts += 1
-                process.wait(PATIENCE_SECONDS)
-            return process.poll() is not None
-
-        eventually(f"{self.name} ends", has_ended, 0.005)
+        eventually(f"{self.name} ends", lambda: process.poll() is not None, 0.005)
         return process.returncode
 
     def is_stopped(self) -> bool:
@@ -79,16 +71,6 @@ class Daemon:
         if self.process and self.process.poll() is not None:
             last = "\n".join(self.log.read_text(errors="replace").splitlines()[-5:])
             raise Failure(f"{self.name} ended by itself, with status {self.process.returncode}:\n{last}")
-
-
-def is_wedged(pid: int) -> bool:
-    """Whether all that is left of a killed mount waits in the kernel for pages, which its unanswered requests hold."""
-    try:
-        threads = list(Path(f"/proc/{pid}/task").iterdir())
-        waits = [(thread / "wchan").read_text() for thread in threads if ") Z " not in (thread / "stat").read_text()]
-    except (FileNotFoundError, ProcessLookupError):
-        return False
-    return bool(waits) and all("folio" in wait or "page" in wait for wait in waits)
 
 
 def kill(daemons: Iterable[Daemon]) -> None:
@@ -118,7 +100,6 @@ class Cluster:
         for client, path in self.paths.items():
             options = f"{trial.mode},bg,timeout={timeout_seconds}"
             self.mounts[client] = self.launch(client, client, "mount", "-f", self.config(client), path, "-o", options)
-            self.mounts[client].mount_point = path
         self.await_mounts()
         trial.note("the cluster is ready")
 
@@ -149,7 +130,7 @@ class Cluster:
 
     def set_up(self, machine: str, *arguments: str) -> None:
         flags = ["--no-start", f"--name={machine}", f"--config-dir={self.config(machine).parent}"]
-        run(*self.network.on(machine), self.trial.binary, *arguments, *flags)
+        self.insist(machine, *arguments, *flags)
 
     def invite(self, role: str) -> str:
         return str(json.loads(self.dfs("invite", role, "--json"))["token"])
@@ -161,10 +142,23 @@ class Cluster:
         return daemon
 
     def dfs(self, *arguments: str) -> str:
-        return run(*self.network.on(OPERATOR), self.trial.binary, *arguments, "--config", self.config(HOSTS[0]))
+        return self.insist(OPERATOR, *arguments, "--config", self.config(HOSTS[0]))
+
+    def insist(self, machine: str, *arguments: object) -> str:
+        """A command waits only seconds for a leader, and an overloaded machine can take longer to elect one."""
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while True:
+            for daemon in self.daemons:
+                daemon.require_alive()
+            try:
+                return run(*self.network.on(machine), self.trial.binary, *arguments)
+            except Failure as failure:
+                if time.monotonic() > deadline or not any(words in str(failure) for words in NO_LEADER):
+                    raise
+                self.trial.note(f"dfs {arguments[0]} found no leader")
 
     def status(self) -> dict[str, Any]:
-        """Empty if no leader answers."""
+        """Empty if it fails, as when the leader changes meanwhile."""
         for daemon in self.daemons:
             daemon.require_alive()
         try:
@@ -241,6 +235,4 @@ class Cluster:
         kill(self.servers)
         for daemon in self.daemons:
             require(b"panicked at" not in daemon.log.read_bytes(), f"{daemon.name} panicked: see {daemon.log}")
-        forced = sum(mount.forced_unmounts for mount in self.mounts.values())
-        wedged = f"{forced} killed mounts needed `umount -f`; " if forced else ""
-        return f"{wedged}fsck is clean on {report['inodes']} inodes and {report['stripes']} stripes"
+        return f"fsck is clean on {report['inodes']} inodes and {report['stripes']} stripes"
