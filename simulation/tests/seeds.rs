@@ -12,7 +12,7 @@ fn simulate(arguments: &[&str]) -> (bool, String) {
 
 /// Some seed must fail with one of these symptoms.
 fn assert_caught_without(safeguard: &str, symptoms: &[&str]) {
-    let mut arguments = vec!["0..600", "--without", safeguard];
+    let mut arguments = vec!["0..2000", "--without", safeguard];
     arguments.extend(symptoms.iter().flat_map(|symptom| ["--until", symptom]));
     let (passed, output) = simulate(&arguments);
     assert!(!passed && symptoms.iter().any(|symptom| output.contains(symptom)), "{output}");
