@@ -42,8 +42,14 @@ impl Mount {
             let stand_in = Inode::new(Kind::Directory, 0o755, 0, 0, Default::default());
             return Ok(Stat { id: inode, inode: stand_in, valid_until: Moment::default() });
         }
+        let was_settled = self.kernel.is_settled(inode);
         let stat = self.client.stat(inode).await?;
-        self.kernel.settled(inode).await;
+        if !was_settled || !self.kernel.is_settled(inode) {
+            self.kernel.settled(inode).await;
+            if stat.inode.kind == Kind::File {
+                self.kernel.extend(inode, stat.inode.size).await;
+            }
+        }
         Ok(stat)
     }
 
