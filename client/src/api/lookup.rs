@@ -1,7 +1,7 @@
 //! Finding things out: attributes, names and listings, each with how long a kernel may believe it.
 
 use crate::Client;
-use crate::cache::Cached;
+use crate::cache::{Cached, Errand};
 use crate::error::{Error, Result};
 use crate::state::{State, Stop};
 use dfs_common::clock::Moment;
@@ -145,7 +145,9 @@ impl Client {
                     }
                     Listed { name, entry, next: position + 1, found }
                 });
-                Ok(listed.collect())
+                let listed = listed.collect();
+                state.cache.note_errand(Errand::List, dir);
+                Ok(listed)
             })
             .await
     }

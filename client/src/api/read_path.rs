@@ -1,7 +1,7 @@
 //! Reading a file: a plan is made under the lease, and then carried out without it, since stripes never change.
 
 use crate::Client;
-use crate::cache::{Cached, Edition};
+use crate::cache::{Cached, Edition, Errand};
 use crate::error::{Error, Result};
 use crate::handles::Handle;
 use crate::state::{State, Stop};
@@ -40,6 +40,14 @@ pub(super) struct ReadPlan {
     segments: Vec<Segment>,
     access: Access,
     ahead: Vec<Span>,
+    /// Of other files, which are likely to be read next.
+    expected: Vec<Span>,
+}
+
+impl Segment {
+    fn stored(self) -> Option<Span> {
+        if let Self::Stored(span) = self { Some(span) } else { None }
+    }
 }
 
 impl ReadPlan {
@@ -103,15 +111,26 @@ impl State {
         if let Some(node) = self.cache.node(inode) {
             (node.used_at, node.kernel.pages_fresh, node.kernel.has_pages) = (self.now, true, true);
         }
-        let stored = |segment| if let Segment::Stored(span) = segment { Some(span) } else { None };
+        self.cache.note_errand(Errand::Read, inode);
         Ok(ReadPlan {
             inode,
             partial,
             edition,
             segments,
             access,
-            ahead: later.into_iter().filter_map(stored).collect(),
+            ahead: later.into_iter().filter_map(Segment::stored).collect(),
+            expected: self.plan_expected_files(),
         })
+    }
+
+    fn plan_expected_files(&mut self) -> Vec<Span> {
+        let mut segments = Vec::new();
+        for inode in self.cache.take_expected_files() {
+            if let Some(cached) = self.cache.under(inode, Hold::Shared) {
+                self.plan_range(cached, 0..cached.known_until(0).min(cached.inode.size), &mut segments);
+            }
+        }
+        segments.into_iter().filter_map(Segment::stored).collect()
     }
 
     fn plan_range(&self, cached: &Cached, range: Range<u64>, segments: &mut Vec<Segment>) {
@@ -179,6 +198,7 @@ impl Client {
             Segment::Stored(span) => stripes.read(span, plan.access).await,
         };
         plan.ahead.iter().for_each(|span| stripes.read_ahead(span));
+        plan.expected.iter().for_each(|span| stripes.expect(span));
         match &plan.segments[..] {
             [one] => read(one).await,
             many => {

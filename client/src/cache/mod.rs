@@ -8,6 +8,7 @@ mod prefetch;
 
 pub use contents::Cached;
 pub use moves::Edition;
+pub use prefetch::Errand;
 
 use crate::kernel::Stale;
 use crate::state::Stop;
@@ -32,8 +33,6 @@ pub struct Node {
     pub used_at: Moment,
     /// The directory and the position at which a listing showed it.
     pub listed_at: Option<(InodeId, u64)>,
-    /// How many of a directory's children have had to be upgraded for removal.
-    upgrades: u32,
     /// This client removed its last name, so the kernel will say when it is done with it.
     unlinked_here: bool,
     is_directory: bool,
@@ -89,6 +88,7 @@ pub struct Cache {
     /// Files whose cached extents may point at old places.
     outdated: BTreeSet<InodeId>,
     editions: Edition,
+    forecast: prefetch::Forecast,
     next_eviction: Moment,
     pub rights: Rights,
     pub hits: u64,
@@ -114,6 +114,7 @@ impl Cache {
             lingering: HashSet::new(),
             outdated: BTreeSet::new(),
             editions: 0,
+            forecast: Default::default(),
             next_eviction: Moment::default(),
             rights,
             hits: 0,

@@ -74,6 +74,7 @@ impl Cache {
                     self.edit(id, |cached| *cached = Some(Box::new(Cached::new(inode))));
                 }
                 Effect::PutInode(id, inode) => {
+                    self.note_errand(super::Errand::Change, id);
                     if let Some(node) = self.nodes.get_mut(&id) {
                         let was_linked = node.cached().is_some_and(|cached| cached.inode.links > 0);
                         node.unlinked_here = inode.links == 0 && (was_linked || node.unlinked_here);

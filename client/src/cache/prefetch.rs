@@ -1,51 +1,124 @@
-//! Guesses what is missed next. A program that has listed a directory usually goes through it in that order.
+//! Guesses what is missed next. A program that has listed a directory usually goes through it in that order, and down
+//! into each directory as it comes to it.
+//!
+//! Guesses cost nothing until some have come true: a miss fetches a multiple of as many as were used since the last.
 
 use super::{Cache, Cached};
+use dfs_common::MIB;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Kind, MAX_INLINE_BYTES};
+use dfs_common::namespace::Kind;
 use dfs_common::wire::session::{Hold, Part, Want};
+use std::collections::HashSet;
 
-const NEIGHBOURS: usize = 256;
+const GROWTH: usize = 8;
+const LEAST_GUESSES: usize = 64;
+const MOST_GUESSES: usize = 512;
+/// Bounds the search for guesses.
+const MOST_STEPS: usize = 2048;
+/// A larger file is read for long enough to be read ahead by itself.
+const SMALL_FILE_BYTES: u64 = 2 * MIB as u64;
+
+/// What a program may be doing to one inode after another.
+#[derive(Clone, Copy)]
+pub enum Errand {
+    List,
+    Read,
+    Change,
+}
+
+#[derive(Default)]
+pub(super) struct Forecast {
+    /// By errand.
+    runs: [Run; 3],
+    /// Files whose extents are on their way, and whose stripes are worth reading then.
+    files: Vec<InodeId>,
+}
+
+#[derive(Default)]
+struct Run {
+    guesses: HashSet<InodeId>,
+    used: usize,
+    /// Of the last miss, and its directory.
+    last: Option<(InodeId, InodeId)>,
+}
 
 impl Cache {
+    pub fn note_errand(&mut self, errand: Errand, inode: InodeId) {
+        let run = &mut self.forecast.runs[errand as usize];
+        run.used += usize::from(run.guesses.remove(&inode));
+    }
+
     pub fn likely_next(&mut self, missed: &Want) -> Vec<Want> {
-        let Some((dir, position)) = self.nodes.get(&missed.inode).and_then(|node| node.listed_at) else {
-            return Vec::new();
-        };
+        let listed_at = self.nodes.get(&missed.inode).and_then(|node| node.listed_at);
+        let Some((errand, (dir, _))) = self.errand_of(missed).zip(listed_at) else { return Vec::new() };
+        self.note_errand(errand, missed.inode);
+        let Run { used, last, .. } = self.forecast.runs[errand as usize];
+        // A program that sorts its names still stays in one directory.
+        let stays = last.is_some_and(|(inode, last_dir)| inode != missed.inode && last_dir == dir);
+        let count = (GROWTH * (used + usize::from(stays))).min(MOST_GUESSES);
+
+        let wanted = |inode| self.want_for(errand, inode, self.under(inode, Hold::Shared)?);
+        let following = self.following(missed.inode).take(MOST_STEPS);
+        let mut wants: Vec<_> = following.filter_map(wanted).take(count.max(LEAST_GUESSES)).collect();
+        let guesses = wants.iter().map(|want| want.inode).collect();
+        self.forecast.runs[errand as usize] = Run { guesses, used: 0, last: Some((missed.inode, dir)) };
+        wants.truncate(count);
+        if let Errand::Read = errand {
+            self.forecast.files = wants.iter().filter(|_| used > 1).map(|want| want.inode).collect();
+        }
+        wants
+    }
+
+    /// The files that the last miss expected to be read, once.
+    pub fn take_expected_files(&mut self) -> Vec<InodeId> {
+        std::mem::take(&mut self.forecast.files)
+    }
+
+    fn errand_of(&self, missed: &Want) -> Option<Errand> {
         match (&missed.part, missed.hold) {
-            (Part::Extents(range), Hold::Shared) if range.start == 0 => {
-                self.neighbours(dir, position, |inode, cached| {
-                    let small = cached.inode.kind == Kind::File && cached.inode.size <= MAX_INLINE_BYTES as u64;
-                    let gap = cached.gap(0..cached.inode.size).filter(|_| small)?;
-                    Some(Want { inode, hold: Hold::Shared, part: Part::Extents(gap) })
-                })
+            (Part::Listing { from: 0 }, Hold::Shared) => Some(Errand::List),
+            (Part::Extents(range), Hold::Shared) if range.start == 0 => Some(Errand::Read),
+            (Part::Attributes | Part::Entry { .. }, Hold::Exclusive) => {
+                self.under(missed.inode, Hold::Exclusive).is_none().then_some(Errand::Change)
             }
-            // Exclusive leases cost other mounts a recall, so one change alone takes no more than it needs.
-            (Part::Attributes, Hold::Exclusive) if self.count_upgrade(dir) > 1 => {
-                self.neighbours(dir, position, |inode, _| {
-                    self.under(inode, Hold::Exclusive).is_none().then_some(Want {
-                        inode,
-                        hold: Hold::Exclusive,
-                        part: Part::Attributes,
-                    })
-                })
-            }
-            _ => Vec::new(),
+            _ => None,
         }
     }
 
-    fn count_upgrade(&mut self, dir: InodeId) -> u32 {
-        self.nodes.get_mut(&dir).map_or(0, |node| {
-            node.upgrades = node.upgrades.saturating_add(1);
-            node.upgrades
-        })
+    fn want_for(&self, errand: Errand, inode: InodeId, cached: &Cached) -> Option<Want> {
+        let (hold, part) = match errand {
+            Errand::List if cached.inode.is_directory() && cached.gap(0..u64::MAX).is_some() => {
+                (Hold::Shared, Part::Listing { from: 0 })
+            }
+            Errand::Read if cached.inode.kind == Kind::File && cached.inode.size <= SMALL_FILE_BYTES => {
+                (Hold::Shared, Part::Extents(cached.gap(0..cached.inode.size)?))
+            }
+            Errand::Change if self.under(inode, Hold::Exclusive).is_none() => (Hold::Exclusive, Part::Attributes),
+            _ => return None,
+        };
+        Some(Want { inode, hold, part })
     }
 
-    fn neighbours(&self, dir: InodeId, position: u64, want: impl Fn(InodeId, &Cached) -> Option<Want>) -> Vec<Want> {
-        let later = self.under(dir, Hold::Shared).into_iter().flat_map(|dir| dir.entries(position + 1..u64::MAX));
-        later
-            .take(NEIGHBOURS)
-            .filter_map(|(_, _, entry)| want(entry.inode, self.under(entry.inode, Hold::Shared)?))
-            .collect()
+    /// What a walk of the tree comes to after this inode, as far as the cache shows it.
+    fn following(&self, start: InodeId) -> impl Iterator<Item = InodeId> {
+        let listed_at = |id| self.nodes.get(&id)?.listed_at.map(|(dir, position)| (dir, position + 1));
+        // Each open directory with where it goes on. A stale `listed_at` can make a loop, which the climbs bound.
+        let (mut open, mut top, mut climbs) = (vec![(start, 0)], start, 0);
+        std::iter::from_fn(move || {
+            loop {
+                let Some((dir, from)) = open.pop() else {
+                    let above = listed_at(top).filter(|_| climbs < MOST_STEPS)?;
+                    (top, climbs) = (above.0, climbs + 1);
+                    open.push(above);
+                    continue;
+                };
+                let next = self.under(dir, Hold::Shared).and_then(|dir| dir.entries(from..u64::MAX).next());
+                if let Some((position, _, entry)) = next {
+                    open.push((dir, position + 1));
+                    open.extend((entry.kind == Kind::Directory).then_some((entry.inode, 0)));
+                    return Some(entry.inode);
+                }
+            }
+        })
     }
 }

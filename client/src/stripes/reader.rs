@@ -5,7 +5,7 @@ use super::{Access, CallError, Placing, Stripes};
 use bytes::Bytes;
 use dfs_common::ids::ServerId;
 use dfs_common::net::Frame;
-use dfs_common::stripe::{CODING_UNIT, Layout, ShardId, decode, verify_pieces};
+use dfs_common::stripe::{CODING_UNIT, Layout, PIECE_BYTES, ShardId, decode, verify_pieces};
 use dfs_common::wire::block::{BlockCall, BlockError, BlockReply, BlockRequest};
 use dfs_common::wire::meta::MetaRequest;
 use futures::future::BoxFuture;
@@ -61,6 +61,13 @@ impl Span {
         Route::Decoded(self.shard(), Placing::of(&self.layout))
     }
 
+    /// All of the shard that the extent uses.
+    fn part(&self) -> (Route, Self) {
+        let used = self.layout.locate(self.extent.clone()).find(|(index, _)| *index == self.index);
+        let range = used.map_or(self.range.clone(), |(_, range)| range);
+        (Route::Part(self.shard(), Placing::of(&self.layout), range.start, range.end), Self { range, ..self.clone() })
+    }
+
     /// This span's part of a server's reply, if its checksums hold.
     fn verified(&self, (reply, bytes): (BlockReply, Bytes)) -> Option<Bytes> {
         let BlockReply::Data { start, pieces } = reply else { return None };
@@ -82,6 +89,10 @@ impl Span {
 impl Stripes {
     /// From the shard's own server if it can, else by decoding from k others.
     pub async fn read(self: &Arc<Self>, span: &Span, access: Access) -> Read {
+        if let Some(bytes) = self.read_expected(span).await {
+            self.reads.at_hand.fetch_add(1, Relaxed);
+            return Ok(bytes);
+        }
         let (fetched, decoded) = (span.fetched(), span.decoded());
         let (at_hand, decoded_at_hand, access) = if self.is_restricted(span) {
             (false, false, Access::Scattered)
@@ -120,8 +131,23 @@ impl Stripes {
         }
     }
 
+    /// Starts fetching a part of a small file. Its neighbours in the stripe may be of no use, and stay where they are.
+    pub fn expect(self: &Arc<Self>, span: &Span) {
+        if self.is_promising(&span.layout, span.index) {
+            let (route, part) = span.part();
+            self.cache.lock().read_ahead(route, part.range.len() + 2 * PIECE_BYTES, || self.start(route, part));
+        }
+    }
+
+    /// `None` if it was not expected, or has failed or is late.
+    async fn read_expected(&self, span: &Span) -> Option<Bytes> {
+        let (route, part) = span.part();
+        let loading = self.cache.lock().claim(route)?;
+        span.cut(part.range.start, timeout(HEDGE_AFTER, loading).await.ok()?.ok()?)
+    }
+
     pub fn read_ahead(self: &Arc<Self>, span: &Span) {
-        if self.is_restricted(span) {
+        if self.is_restricted(span) || self.cache.lock().contains(span.part().0) {
             return;
         }
         let route = if self.is_promising(&span.layout, span.index) { span.fetched() } else { span.decoded() };
@@ -170,7 +196,7 @@ impl Stripes {
 
     fn follow(self: Arc<Self>, route: Route, span: Span, access: Access) -> BoxFuture<'static, Read> {
         match route {
-            Route::Fetched(..) => async move { self.fetch(&span).await }.boxed(),
+            Route::Fetched(..) | Route::Part(..) => async move { self.fetch(&span).await }.boxed(),
             Route::Decoded(..) if self.is_restricted(&span) => async move { self.have_decoded(&span).await }.boxed(),
             Route::Decoded(..) => async move { self.decode(&span, access).await }.boxed(),
         }

@@ -24,6 +24,8 @@ pub type Loading = Shared<BoxFuture<'static, Result<Bytes, ReadFailure>>>;
 pub(super) enum Route {
     Fetched(ShardId, Placing),
     Decoded(ShardId, Placing),
+    /// Fetched, but only from one offset to another: a small file's part of the shard.
+    Part(ShardId, Placing, u32, u32),
 }
 
 struct Slot {
@@ -76,6 +78,19 @@ impl ShardCache {
             Slot { loading: start(), bytes, used: false }
         });
         let loading = slot.loading.clone();
+        self.mark_used(route);
+        loading
+    }
+
+    /// The load, if it has been started and has not failed.
+    pub fn claim(&mut self, route: Route) -> Option<Loading> {
+        let loading = self.slots.get(&route).filter(|_| self.contains(route))?.loading.clone();
+        self.mark_used(route);
+        Some(loading)
+    }
+
+    fn mark_used(&mut self, route: Route) {
+        let Some(slot) = self.slots.get_mut(&route) else { return };
         if !std::mem::replace(&mut slot.used, true) {
             self.ahead_bytes -= slot.bytes;
             self.used_bytes += slot.bytes;
@@ -87,7 +102,6 @@ impl ShardCache {
         {
             self.remove(oldest);
         }
-        loading
     }
 
     fn remove(&mut self, route: Route) {

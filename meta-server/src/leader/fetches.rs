@@ -11,13 +11,14 @@ use crate::state::keys::Table;
 use crate::state::{Session, Txn};
 use dfs_common::MIB;
 use dfs_common::ids::{InodeId, SessionId};
-use dfs_common::namespace::Refusal;
+use dfs_common::namespace::{Kind, Refusal};
 use dfs_common::wire::session::{Contents, Down, Grant, Hold, Part, Want};
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
 
-/// Extras stop once a reply is this large.
-const EXTRAS_BYTES: usize = MIB;
+/// Extras stop once a reply is this large, or has this many grants.
+const EXTRAS_BYTES: usize = 2 * MIB;
+const MAX_EXTRAS: usize = 1024;
 /// Wants stop here, and the client asks again for the rest.
 const REPLY_BYTES: usize = 12 * MIB;
 const GRANT_BYTES: usize = 128;
@@ -125,17 +126,17 @@ impl Coordinator {
         access: &mut Access<'_>,
         claims: &Claims,
         fetch: &Fetch,
-        (mut wants, mut refused): Resolved,
+        (wants, mut refused): Resolved,
     ) -> io::Result<Down> {
-        let required = wants.len();
-        wants.extend_from_slice(&fetch.extras);
-        let (mut grants, mut bytes, mut next) = (Vec::new(), 0, 0);
-        while let Some(want) = wants.get(next).cloned() {
-            let is_extra = next >= required;
-            next += 1;
-            if bytes >= if is_extra { EXTRAS_BYTES } else { REPLY_BYTES } {
-                break;
-            }
+        let (mut wants, mut extras) = (wants.into_iter(), VecDeque::from(fetch.extras.clone()));
+        // Whoever guesses at listings is walking a tree, and cannot yet name the directories further down.
+        let descends = extras.iter().any(|want| matches!(want.part, Part::Listing { .. }));
+        let (mut grants, mut bytes) = (Vec::new(), 0);
+        loop {
+            let is_extra = wants.len() == 0;
+            let has_room =
+                if is_extra { bytes < EXTRAS_BYTES && grants.len() < MAX_EXTRAS } else { bytes < REPLY_BYTES };
+            let Some(want) = wants.next().or_else(|| extras.pop_front()).filter(|_| has_room) else { break };
             if is_extra
                 && (!self.is_free(claims, fetch.session, &want)
                     || self.refusal(access, fetch.session, &want)?.is_some())
@@ -149,9 +150,13 @@ impl Coordinator {
             let mut contents = contents::read(state, want.inode, &record, &want.part)?;
             access.censor(&want, &record, &mut contents)?;
             if let (Part::Listing { .. }, Contents::Entries { entries, .. }) = (&want.part, &contents) {
-                let unheld = |&inode: &InodeId| self.leases.hold(fetch.session, inode) < Hold::Shared;
-                let children = entries.iter().map(|(_, entry)| entry.inode).filter(unheld);
-                wants.extend(children.map(|inode| attributes(inode, Hold::Shared)));
+                let unheld = entries.iter().map(|(_, entry)| entry);
+                let unheld = unheld.filter(|entry| self.leases.hold(fetch.session, entry.inode) < Hold::Shared);
+                let below = unheld.clone().filter(|entry| descends && entry.kind == Kind::Directory);
+                let listings =
+                    below.map(|entry| Want { inode: entry.inode, hold: Hold::Shared, part: Part::Listing { from: 0 } });
+                let next = unheld.map(|entry| attributes(entry.inode, Hold::Shared)).chain(listings);
+                next.rev().for_each(|want| extras.push_front(want));
             }
             bytes += GRANT_BYTES + record.target.len() + contents::weight(&contents);
             if self.leases.grant(fetch.session, want.inode, want.hold) == want.hold {
