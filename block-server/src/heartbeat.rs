@@ -55,5 +55,6 @@ async fn beat(leader: &LeaderLink, service: &BlockService, registration: &Regist
     let MetaReply::Orders(orders) = leader.call_within(SILENT_AFTER, &MetaRequest::Heartbeat(heartbeat)).await? else {
         bail!("the metadata leader answered a heartbeat without orders: do all servers run the same version?");
     };
+    leader.learn(&orders.metas);
     Ok(service.obey(orders, Some(asked)).await?)
 }

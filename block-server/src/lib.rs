@@ -81,7 +81,7 @@ pub async fn run(config: Config, ready: impl FnOnce(), stop: impl Future<Output 
     let ended = tokio::select! {
         () = quic.serve(running.service()) => Ok(()),
         error = running.run() => Err(error),
-        never = upkeep.run() => match never {},
+        never = upkeep.run(&running.leader) => match never {},
         () = stop => Ok(()),
     };
     quic.close().await;

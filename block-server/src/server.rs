@@ -35,7 +35,7 @@ pub struct Environment {
 
 pub struct Running {
     service: Arc<BlockService>,
-    leader: LeaderLink,
+    pub(crate) leader: LeaderLink,
     registration: Registration,
 }
 

@@ -12,8 +12,6 @@ use dfs_common::ids::InodeId;
 #[derive(Clone, Copy, Debug)]
 pub struct Stale {
     pub inode: InodeId,
-    /// As it was under the lease.
-    pub size: u64,
     /// The file is open, so its pages must go too. Otherwise the next open drops them.
     pub pages: bool,
     /// Until then, a reply that introduces the inode may still be on its way into the kernel.

@@ -22,7 +22,7 @@ mod state;
 mod stripes;
 
 pub use activity::Activity;
-pub use api::{Found, Listed, Opened, Seek, ShortRead, Stat, StripeInfo, WriteAt, WriteMode, Written};
+pub use api::{Found, Listed, Opened, Seek, ShortRead, SizeDoubt, Stat, StripeInfo, WriteAt, WriteMode, Written};
 pub use error::{Error, Result};
 pub use handles::Handle;
 pub use kernel::{KernelCache, Stale};
@@ -95,7 +95,8 @@ impl Client {
         let (clock, rights) = (Arc::new(SystemClock), certified.identity.rights);
         let world = Environment { network, clock, nonce: rand::random(), rights };
         let mut client = Self::connect_in(world, &metas, options).await?;
-        client.background.spawn(async move { match upkeep.run().await {} });
+        let leader = client.core.leader.clone();
+        client.background.spawn(async move { match upkeep.run(&leader).await {} });
         Ok(client)
     }
 

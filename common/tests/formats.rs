@@ -96,9 +96,10 @@ fn grants_and_the_calls_that_carry_them_keep_their_bytes() {
     let build = Build { sources: vec![layout()], parts, target: layout(), indexes: vec![1] };
     is_encoded_as(BlockRequest::Build(build), &format!("01 05 01 {place} 02 0005 01000102 {place} 0101"));
     let (revoked, peers) = (Some(vec!["r".into()]), vec![(ServerId(3), "p".into())]);
-    let orders = Orders { now: issued, grant_key: signer.key(), revocations: 1, revoked, peers };
+    let orders =
+        Orders { now: issued, grant_key: signer.key(), revocations: 1, revoked, peers, metas: vec!["m".into()] };
     let key = "8a88e3dd7409f195fd52db2d3cba5d72ca6709bf1d94121bf3748801b40f6f5c";
-    is_encoded_as(BlockRequest::Orders(orders), &format!("01 07 070203 {key} 01 01010172 01030170"));
+    is_encoded_as(BlockRequest::Orders(orders), &format!("01 07 070203 {key} 01 01010172 01030170 01016d"));
     is_encoded_as::<BlockResult>(Err(BlockError::GrantExpired), "01 01 04");
 }
 

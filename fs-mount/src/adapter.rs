@@ -125,9 +125,10 @@ impl Filesystem for Adapter {
         self.mount.client.forget(self.id(ino), lookups);
     }
 
-    fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, req: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
         let id = self.id(ino);
-        self.call(Op::Getattr, req, reply).at_any_time().run(|m| async move { m.stat(id).await }, Mount::reply_attributes);
+        let work = |m: Arc<Mount>| async move { m.stat_through(id, fh).await };
+        self.call(Op::Getattr, req, reply).at_any_time().run(work, Mount::reply_attributes);
     }
 
     fn statx(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {

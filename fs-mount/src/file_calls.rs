@@ -99,11 +99,13 @@ impl Mount {
 
     /// Mends what the kernel has cached, and syncs if asked. Returns the count to report.
     pub async fn finish_write(&self, write: Write, written: Written) -> Result<u32> {
+        if written.offset != write.offset {
+            self.client.doubt_size(write.inode);
+        }
         if write.mode == WriteMode::Plain {
             // This request may hold a page lock, so it cannot wait for the pages that it has put in the wrong place.
             if written.offset != write.offset {
                 self.kernel.drop_pages(write.inode);
-                self.kernel.extend(write.inode, written.offset + written.len as u64).await;
             }
         } else if written.maybe_cached {
             self.kernel.drop_range(write.inode, written.offset..written.offset + written.len as u64).await;

@@ -79,8 +79,7 @@ impl Invalidator {
         self.notify(move |kernel| kernel.invalidate(number, range)).await;
     }
 
-    /// Raises the kernel's size. Dropping pages makes the kernel discard attributes that are on their way in, so a read
-    /// that waits for them would otherwise end at the old size.
+    /// Raises the kernel's size. Stale pages must have gone, or it would show the zeros after their old end.
     pub async fn extend(&self, inode: InodeId, size: u64) {
         let number = self.numbers.kernel(inode);
         self.notify(move |kernel| kernel.extend(number, size)).await;
@@ -135,15 +134,9 @@ impl Invalidator {
 
 #[async_trait]
 impl KernelCache for Invalidator {
-    async fn invalidate(&self, Stale { inode, size, pages, introduced_until }: Stale) {
+    async fn invalidate(&self, Stale { inode, pages, introduced_until }: Stale) {
         let number = self.numbers.kernel(inode);
-        let extend = pages && size > 0 && self.is_settled(inode);
         let attempt = move |kernel: &Notifier| {
-            // An invalidation makes the kernel discard attributes that are still on their way in. A read that is
-            // waiting for them must not go on with a smaller size.
-            if extend {
-                let _ = kernel.extend(number, size);
-            }
             // An inode that the kernel has yet to take from a reply would keep that reply's attributes.
             matches!(kernel.invalidate(number, 0..0), Ok(false)) && SystemClock.now() < introduced_until
         };

@@ -9,7 +9,7 @@ use dfs_common::clock::Moment;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{AttrPatch, Inode, Kind, Name, NewInode, Refusal};
 use dfs_common::wire::meta::Usage;
-use fuser::{Generation, ReplyAttr, ReplyCreate, ReplyDirectoryPlus, ReplyEntry};
+use fuser::{FileHandle, Generation, ReplyAttr, ReplyCreate, ReplyDirectoryPlus, ReplyEntry};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
@@ -42,13 +42,21 @@ impl Mount {
             let stand_in = Inode::new(Kind::Directory, 0o755, 0, 0, Default::default());
             return Ok(Stat { id: inode, inode: stand_in, valid_until: Moment::default() });
         }
-        let was_settled = self.kernel.is_settled(inode);
         let stat = self.client.stat(inode).await?;
-        if !was_settled || !self.kernel.is_settled(inode) {
-            self.kernel.settled(inode).await;
-            if stat.inode.kind == Kind::File {
-                self.kernel.extend(inode, stat.inode.size).await;
-            }
+        self.kernel.settled(inode).await;
+        Ok(stat)
+    }
+
+    /// The kernel names a handle when it is about to read or seek, and then needs only the size to be right.
+    pub async fn stat_through(&self, inode: InodeId, handle: Option<FileHandle>) -> Result<Stat> {
+        if handle.is_none() {
+            return self.stat(inode).await;
+        }
+        let (stat, doubt) = self.client.stat_for_reading(inode).await?;
+        self.kernel.settled(inode).await;
+        if let Some(doubt) = doubt.filter(|_| stat.inode.kind == Kind::File) {
+            self.kernel.extend(inode, stat.inode.size).await;
+            self.client.vouch_for_size(inode, doubt);
         }
         Ok(stat)
     }

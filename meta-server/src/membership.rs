@@ -37,6 +37,10 @@ pub fn members(server: &Server) -> Vec<(Member, bool)> {
     stored.nodes().map(|(id, member)| (server.directory.locate(member), votes(*id))).collect()
 }
 
+pub fn addresses(server: &Server) -> Vec<String> {
+    members(server).into_iter().map(|(member, _)| member.address).collect()
+}
+
 fn voters(server: &Server) -> impl Iterator<Item = Member> {
     members(server).into_iter().filter_map(|(member, votes)| votes.then_some(member))
 }

@@ -236,6 +236,7 @@ impl Rig {
         let revoked = self.revoked.lock().clone();
         let peers = (0..self.disks.len() as u32).map(|id| (ServerId(id), id.to_string())).collect();
         Orders {
+            metas: Vec::new(),
             now: self.stamp(),
             grant_key: signer().key(),
             revocations: revoked.len() as u64,

@@ -32,6 +32,10 @@ impl Client {
                 state.handles.get(handle)?.error.clone().map_or(Ok(()), Err)?;
             }
             let seq = state.change_attributes(inode, Op::SetAttr { inode, patch: patch.clone() })?;
+            // A kernel always takes the size from the answer to a truncation.
+            if let Some((node, size)) = state.cache.node(inode).zip(patch.size) {
+                node.kernel.believed_size = size;
+            }
             Ok((seq, state.stat(inode)?))
         })
         .await

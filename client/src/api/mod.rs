@@ -1,6 +1,7 @@
 //! The calls, by subject. They address inodes by number, as a kernel does, and leave permissions to the caller.
 
 mod attributes;
+mod doubted_sizes;
 mod files;
 mod locking;
 mod lookup;
@@ -10,6 +11,7 @@ mod read_retries;
 mod short_reads;
 mod write_path;
 
+pub use doubted_sizes::SizeDoubt;
 pub use files::Opened;
 pub use lookup::{Found, Listed, Stat};
 pub use read_path::{Seek, StripeInfo};

@@ -57,6 +57,9 @@ pub struct KernelView {
     /// When the lease last went, and the largest size that the kernel may have kept from before.
     pub surrendered_at: Moment,
     pub believed_size: u64,
+    /// How often its size has come into doubt, and the count at which it was last put right.
+    pub doubts: u32,
+    pub vouched: u32,
     /// Reads that were failed for the kernel to repeat, and until when a recall waits for that.
     pub failed_reads: rangemap::RangeSet<u64>,
     pub keep_until: Moment,
@@ -237,11 +240,11 @@ impl Cache {
         if node.kernel.keep_until + std::time::Duration::from_secs(1) < now {
             node.kernel.failed_reads.clear();
         }
-        node.kernel.pages_fresh = false;
+        (node.kernel.pages_fresh, node.kernel.doubts) = (false, node.kernel.doubts.wrapping_add(1));
         let introduced_until = if node.kernel.lookups > 0 { node.kernel.introduced_until } else { Moment::default() };
         // A node that the kernel has never been told of needs no word.
         (node.kernel.attributes_until > Moment::default() || node.opens > 0 || node.kernel.lookups > 0)
-            .then_some(Stale { inode: id, size, pages: node.opens > 0, introduced_until })
+            .then_some(Stale { inode: id, pages: node.opens > 0, introduced_until })
     }
 
     /// For a new session, which holds no leases.

@@ -204,6 +204,7 @@ impl Core {
                 }
                 Down::Map(map) => {
                     self.stripes.set_map(&map);
+                    self.leader.learn(&map.metas);
                     state.session.map = map;
                 }
                 Down::Granted { id, heard, grants, refused } => {

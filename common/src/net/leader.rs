@@ -68,6 +68,15 @@ impl LeaderLink {
         self.members.lock().clone()
     }
 
+    /// Takes a leader's word for who the members are. Without it, a link that never had to search would not know
+    /// whom to ask when that leader dies.
+    pub fn learn(&self, members: &[String]) {
+        let mut known = self.known.lock();
+        known.retain(|old, _| self.configured.contains(old) || members.contains(old));
+        members.iter().for_each(|member| _ = known.entry(member.clone()).or_default());
+        *self.members.lock() = Some(members.into());
+    }
+
     /// Every address that may be a metadata server's: the configured ones, and those learnt since.
     pub fn addresses(&self) -> Vec<String> {
         self.known.lock().keys().cloned().collect()
@@ -285,15 +294,12 @@ impl LeaderLink {
         {
             *self.refusal.lock() = Some(error.to_string());
         }
-        let mut known = self.known.lock();
-        known.insert(address.into(), reply.as_ref().err().cloned());
+        self.known.lock().insert(address.into(), reply.as_ref().err().cloned());
         let Ok(Ok(MetaReply::Whois(Whois { leading, members, .. }))) = reply else { return None };
-        if leading.is_some() {
-            *self.members.lock() = Some(members.iter().map(|member| member.address.clone()).collect());
-            known.retain(|old, _| self.configured.contains(old) || members.iter().any(|member| member.address == *old));
-        }
-        for member in members {
-            known.entry(member.address).or_default();
+        let members: Vec<_> = members.into_iter().map(|member| member.address).collect();
+        match leading {
+            Some(_) => self.learn(&members),
+            None => members.into_iter().for_each(|member| _ = self.known.lock().entry(member).or_default()),
         }
         leading
     }

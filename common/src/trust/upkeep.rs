@@ -124,13 +124,17 @@ impl Upkeep {
         renewed.or_else(|error| if expired { Err(error) } else { Ok(()) })
     }
 
-    /// For as long as the process runs.
-    pub async fn run(&self) -> Infallible {
-        self.run_with_authority(|| None).await
+    /// For as long as the process runs. It saves what the leader tells the process's own link as soon as it can.
+    pub async fn run(&self, told: &LeaderLink) -> Infallible {
+        self.keep_up(Some(told), || None).await
     }
 
     /// For a metadata server, which needs no leader once `own` gives it the authority and the life of a certificate.
     pub async fn run_with_authority(&self, own: impl Fn() -> Option<(Authority, Duration)>) -> Infallible {
+        self.keep_up(None, own).await
+    }
+
+    async fn keep_up(&self, told: Option<&LeaderLink>, own: impl Fn() -> Option<(Authority, Duration)>) -> Infallible {
         let leader = loop {
             match self.client() {
                 Ok(quic) => break LeaderLink::new(quic, &self.metas()),
@@ -147,7 +151,13 @@ impl Upkeep {
             complaint = problem;
             let _ = tokio::time::timeout(self.pause().min(CALL_LIMIT), leader.refresh()).await;
             self.remember(&leader).await;
-            tokio::time::sleep(self.pause()).await;
+            for _ in 0..self.pause().as_secs() {
+                tokio::time::sleep(SHORTEST_PAUSE).await;
+                if let Some(members) = told.and_then(LeaderLink::members) {
+                    leader.learn(&members);
+                    self.remember(&leader).await;
+                }
+            }
         }
     }
 

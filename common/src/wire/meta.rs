@@ -223,6 +223,8 @@ pub struct Orders {
     pub revoked: Option<Vec<String>>,
     /// Every block server's address.
     pub peers: Vec<(ServerId, String)>,
+    /// Every metadata server's address.
+    pub metas: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -154,6 +154,8 @@ pub enum Contents {
 pub struct ClusterMap {
     pub code: Code,
     pub servers: Vec<BlockServer>,
+    /// Every metadata server's address.
+    pub metas: Vec<String>,
     /// The backlog of inline data is at its bound, so all but tiny extents go to stripes.
     pub inline_full: bool,
     /// A metadata server's disk is nearly full, so nothing may be created.

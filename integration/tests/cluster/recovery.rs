@@ -126,6 +126,27 @@ fn the_group_grows_from_one_to_five_and_shrinks_again_under_writes() {
 }
 
 #[test]
+fn mounts_and_block_servers_outlive_the_only_metadata_server_that_they_were_told_of() {
+    let cluster = Cluster::start(&THREE_METAS[2..]);
+    under_writes(&cluster, |more_writes| {
+        more_writes();
+        cluster.up(&["--metas", "3"]);
+        let learnt = |name| fs::read_to_string(cluster.data().join(name).join("learned.toml")).unwrap_or_default();
+        let last = cluster.config().metas.pop().unwrap();
+        eventually("the news has spread", || {
+            ["block-1", "block-2", "block-3"].map(learnt).iter().all(|file| file.contains(&last))
+        });
+        cluster.kill(&["meta-1"]);
+        // Only a heartbeat tells the new leader of a disk's size.
+        let is_heard = |block: &Value| block["total_bytes"].as_u64() > Some(0);
+        eventually("the block servers find the new leader", || {
+            cluster.status()["blocks"].as_array().is_some_and(|blocks| blocks.len() == 3 && blocks.iter().all(is_heard))
+        });
+        more_writes();
+    });
+}
+
+#[test]
 fn a_removal_that_would_stop_the_group_is_refused_and_a_dead_member_can_go() {
     let cluster = Cluster::start(&THREE_METAS);
     cluster.kill(&["meta-3"]);

@@ -81,6 +81,7 @@ impl Leader {
             revocations,
             revoked: (known != Some(revocations)).then(|| state.revoked()).transpose()?,
             peers: peers.map(|record| (record.id, record.registration.address.clone())).collect(),
+            metas: crate::membership::addresses(&self.server),
         })
     }
 }

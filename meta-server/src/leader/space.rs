@@ -36,6 +36,7 @@ impl Leader {
         Ok(ClusterMap {
             code: self.state().settings()?.code(),
             servers,
+            metas: crate::membership::addresses(&self.server),
             inline_full: self.state().totals()?.packable_bytes > INLINE_BACKLOG_BYTES
                 || self.any_meta_disk(is_low_for_inline),
             names_full: self.names_are_full(),

@@ -132,7 +132,7 @@ async fn a_block_server_refuses_each_role_what_it_may_not_ask_whatever_its_grant
     let (cluster, signer) = Signer::start().await;
     let (block, shard, layout) = (block_server(&cluster), signer.shard(), signer.layout());
     let grant_key = signer.authority.grant_signer().key();
-    let orders = Orders { now: signer.stamp(), grant_key, revocations: 0, revoked: None, peers: vec![] };
+    let orders = Orders { now: signer.stamp(), grant_key, revocations: 0, revoked: None, peers: vec![], metas: vec![] };
     let build = Build { sources: vec![], parts: vec![], target: layout.clone(), indexes: vec![] };
     let shard_users = &[Role::Admin, Role::Host, Role::Block][..];
     let requests = [
