@@ -34,7 +34,8 @@ def panel(rates: dict[str, Rates], name: str, left: int, top: int) -> list[str]:
         raise Failure("the chart is relative to the fastest peer, and these rates have none: compare with a peer")
     unit_length = LONGEST_BAR * best / max(row[name] for row in rates.values())
     axis, first = left + NAME_WIDTH, top + PANEL_HEADING
-    scale = f'<tspan dx="8" font-size="11" font-weight="400" fill="{FAINT_INK}">1× = {best:,.0f} {UNITS[name]}</tspan>'
+    unit = UNITS[name].removeprefix("4 KiB ")
+    scale = f'<tspan dx="8" font-size="11" font-weight="400" fill="{FAINT_INK}">1× = {best:,.0f} {unit}</tspan>'
     shapes = [text(left, top + 12, name + scale, 'font-size="13" font-weight="700"')]
     for place, (system, row) in enumerate(rates.items()):
         y, ratio = first + place * BAR_PITCH, row[name] / best
