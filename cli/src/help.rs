@@ -13,7 +13,7 @@ pub const EXAMPLES: &str = "Examples:
 const GROUPS: [(&str, &[&str]); 6] = [
     ("Try it", &["up", "down"]),
     ("Set up machines", &["init", "invite", "join", "mount"]),
-    ("Look", &["status", "jobs", "members", "info", "top", "doctor"]),
+    ("Look", &["status", "jobs", "members", "info", "top", "doctor", "bench"]),
     ("Maintain", &["set", "drain", "remove", "revoke", "scrub", "fsck"]),
     ("Survive a disaster", &["backup", "restore", "recover"]),
     ("Run a server", &["meta-server", "block-server"]),

@@ -54,6 +54,8 @@ enum Command {
     Top(top::Args),
     /// Look for problems with this machine and its network
     Doctor(doctor::Args),
+    /// Measure the speed of a mount, or of any directory
+    Bench(bench::Args),
     /// List the cluster's settings, or change one
     Set(set::Args),
     /// Empty a disk, so that it can be unplugged
@@ -116,6 +118,7 @@ fn run() -> anyhow::Result<()> {
             Command::Info(args) => info::run(args),
             Command::Top(args) => top::run(args),
             Command::Doctor(args) => doctor::run(args),
+            Command::Bench(args) => bench::run(args),
             Command::Set(args) => set::run(args),
             Command::Drain(args) => drain::run(args),
             Command::Remove(args) => remove::run(args),

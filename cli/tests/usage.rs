@@ -58,3 +58,17 @@ fn a_machine_is_not_set_up_from_flags_that_make_no_sense() {
     refused(&["restore", "saved", "--dir", "d", "--port", "1"], 2, "cannot be used with");
     refused(&["restore", "missing", "--dir", "d"], 1, "missing");
 }
+
+#[test]
+fn a_benchmark_needs_a_directory_and_sizes_that_make_sense() {
+    refused(&["bench", "missing"], 1, "No such file");
+    refused(&["bench", env!("CARGO_BIN_EXE_dfs")], 1, "not a directory");
+    refused(&["bench", ".", "--size", "1024T"], 1, "lower --size");
+    for size in ["0M", "12", "4K", "1.5G", "big", "", "99999999999999999T"] {
+        refused(&["bench", ".", "--size", size], 2, "like 256M");
+    }
+    for seconds in ["0", "nan", "inf", "soon"] {
+        refused(&["bench", ".", "--seconds", seconds], 2, "above 0");
+    }
+    refused(&["bench", ".", "--files", "0"], 2, "--files");
+}

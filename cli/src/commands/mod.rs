@@ -1,6 +1,7 @@
 //! A file for each command.
 
 pub mod backup;
+pub mod bench;
 pub mod doctor;
 pub mod down;
 pub mod drain;

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod bad_paths;
+mod bench;
 mod commands;
 mod conformance;
 mod end_to_end;
