@@ -92,6 +92,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
     let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2).clamp(1, MAX_WORKER_THREADS);
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
+    runtime.spawn(dfs_common::net::keep_vigil());
     let served = runtime.block_on(async {
         info.metrics = match options.metrics {
             Some(address) => Some(monitoring::serve(address)?),

@@ -36,6 +36,7 @@ fn serve(server: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()>
     process::log_to(std::io::stderr);
     process::raise_open_file_limit()?;
     process::single_thread()?.block_on(async {
+        tokio::spawn(dfs_common::net::keep_vigil());
         tokio::select! {
             ended = server => ended,
             never = supervisor::feed_watchdog() => match never {},

@@ -119,16 +119,23 @@ impl State {
             segments,
             access,
             ahead: later.into_iter().filter_map(Segment::stored).collect(),
-            expected: self.plan_expected_files(),
+            expected: self.plan_expected_files(inode),
         })
     }
 
-    fn plan_expected_files(&mut self) -> Vec<Span> {
+    fn plan_expected_files(&mut self, reading: InodeId) -> Vec<Span> {
+        if !self.session.is_idle() {
+            return Vec::new();
+        }
         let mut segments = Vec::new();
         for inode in self.cache.take_expected_files() {
             if let Some(cached) = self.cache.under(inode, Hold::Shared) {
                 self.plan_range(cached, 0..cached.known_until(0).min(cached.inode.size), &mut segments);
             }
+        }
+        let extras = self.cache.look_ahead(reading);
+        if !extras.is_empty() {
+            self.session.fetch(Vec::new(), extras);
         }
         segments.into_iter().filter_map(Segment::stored).collect()
     }

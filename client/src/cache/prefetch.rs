@@ -2,6 +2,7 @@
 //! into each directory as it comes to it.
 //!
 //! Guesses cost nothing until some have come true: a miss fetches a multiple of as many as were used since the last.
+//! A run of reads that keeps coming true is fetched ahead without waiting for a miss.
 
 use super::{Cache, Cached};
 use dfs_common::MIB;
@@ -15,6 +16,9 @@ const LEAST_GUESSES: usize = 64;
 const MOST_GUESSES: usize = 512;
 /// Bounds the search for guesses.
 const MOST_STEPS: usize = 2048;
+/// A run of reads looks so many files ahead, whenever it has read so many more.
+const LEAD_FILES: usize = 256;
+const LOOK_EVERY: usize = 16;
 /// A larger file is read for long enough to be read ahead by itself.
 const SMALL_FILE_BYTES: u64 = 2 * MIB as u64;
 
@@ -32,6 +36,8 @@ pub(super) struct Forecast {
     runs: [Run; 3],
     /// Files whose extents are on their way, and whose stripes are worth reading then.
     files: Vec<InodeId>,
+    /// How many guessed files had been read at the last look ahead.
+    looked_at: usize,
 }
 
 #[derive(Default)]
@@ -64,12 +70,28 @@ impl Cache {
         self.forecast.runs[errand as usize] = Run { guesses, used: 0, last: Some((missed.inode, dir)) };
         wants.truncate(count);
         if let Errand::Read = errand {
+            self.forecast.looked_at = 0;
             self.forecast.files = wants.iter().filter(|_| used > 1).map(|want| want.inode).collect();
         }
         wants
     }
 
-    /// The files that the last miss expected to be read, once.
+    /// What to fetch now, so that the reads after this file's do not miss.
+    pub fn look_ahead(&mut self, reading: InodeId) -> Vec<Want> {
+        let used = self.forecast.runs[Errand::Read as usize].used;
+        if used < self.forecast.looked_at + LOOK_EVERY {
+            return Vec::new();
+        }
+        let lead: Vec<_> = self.following(reading).take((GROWTH * used).min(LEAD_FILES)).collect();
+        let wanted = |&inode| self.want_for(Errand::Read, inode, self.under(inode, Hold::Shared)?);
+        let wants: Vec<_> = lead.iter().filter_map(wanted).collect();
+        self.forecast.runs[Errand::Read as usize].guesses = lead.into_iter().collect();
+        self.forecast.looked_at = used;
+        self.forecast.files.extend(wants.iter().map(|want| want.inode));
+        wants
+    }
+
+    /// The files that the last fetch expected to be read, once.
     pub fn take_expected_files(&mut self) -> Vec<InodeId> {
         std::mem::take(&mut self.forecast.files)
     }

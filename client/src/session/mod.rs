@@ -106,6 +106,11 @@ impl Session {
         self.line.as_ref().is_some_and(|line| line.fetches.len() < MAX_FETCHES_IN_FLIGHT)
     }
 
+    /// Whether a fetch would be the only one under way.
+    pub fn is_idle(&self) -> bool {
+        self.line.as_ref().is_some_and(|line| line.fetches.is_empty())
+    }
+
     /// The receiver fails if the stream ends first.
     pub fn fetch(&mut self, wants: Vec<Want>, extras: Vec<Want>) -> oneshot::Receiver<Granted> {
         let (sender, receiver) = oneshot::channel();

@@ -1,6 +1,10 @@
 //! An ordered key-value store. After a crash it holds a prefix of its writes, at least up to the last `sync`.
 
+#[cfg(feature = "rocksdb")]
+mod journal;
 mod memory;
+#[cfg(feature = "rocksdb")]
+mod recent;
 #[cfg(feature = "rocksdb")]
 mod rocks;
 #[cfg(feature = "rocksdb")]

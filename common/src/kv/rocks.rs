@@ -1,8 +1,11 @@
 //! [`Kv`] on RocksDB, with its memory and its files bounded.
 
+use super::journal::{Journal, PLACE};
+use super::recent::Recent;
 use super::sync_mark::SyncMark;
 use super::{Edit, Export, Kv, Visitor, next_chunk};
-use crate::MIB;
+use crate::{MIB, codec};
+use parking_lot::Mutex;
 use rocksdb::{
     BlockBasedOptions, BottommostLevelCompaction, Cache, CompactOptions, DB, DBCompressionType, DBRawIterator, Options,
     ReadOptions, Snapshot, WriteBatch, WriteOptions,
@@ -14,7 +17,7 @@ use std::sync::{Arc, mpsc};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Workload {
-    /// Synced all the time.
+    /// Synced all the time, so it has a [`Journal`] in place of RocksDB's write-ahead log.
     RaftLog,
     /// Large, and rebuilt from the Raft log after a crash, so it keeps no write-ahead log of its own.
     Namespace,
@@ -24,6 +27,9 @@ pub enum Workload {
 pub struct RocksKv {
     db: DB,
     write_ahead: bool,
+    journal: Option<Journal>,
+    /// Stays empty where RocksDB has a write-ahead log.
+    recent: Mutex<Recent>,
     mark: SyncMark,
 }
 
@@ -34,6 +40,30 @@ fn failure(error: rocksdb::Error) -> io::Error {
         _ => io::ErrorKind::Other,
     };
     io::Error::new(kind, error)
+}
+
+/// Writes the recent rows and then the edits, as one.
+fn write(db: &DB, recent: &mut Recent, edits: Vec<Edit>, write_ahead: bool) -> io::Result<()> {
+    let mut batch = WriteBatch::default();
+    for (key, value) in recent.rows() {
+        match value {
+            Some(value) => batch.put(key, value),
+            None => batch.delete(key),
+        }
+    }
+    for edit in edits {
+        match edit {
+            Edit::Put(key, value) => batch.put(key, value),
+            Edit::Delete(key) => batch.delete(key),
+            Edit::DeleteRange(from, until) => batch.delete_range(from, until),
+        }
+    }
+    if batch.is_empty() {
+        return Ok(());
+    }
+    let mut options = WriteOptions::default();
+    options.disable_wal(!write_ahead);
+    db.write_opt(batch, &options).map_err(failure).map(|()| *recent = Recent::default())
 }
 
 impl RocksKv {
@@ -65,14 +95,41 @@ impl RocksKv {
         options.set_max_log_file_size(MIB);
         options.set_log_level(rocksdb::LogLevel::Warn);
         options.set_stats_dump_period_sec(0);
+        // Most lookups before a creation are for keys that do not exist.
+        options.set_memtable_prefix_bloom_ratio(0.02);
+        options.set_memtable_whole_key_filtering(true);
+        // Writers seldom meet, and one at a time is cheaper.
+        options.set_allow_concurrent_memtable_write(false);
         let db = DB::open(&options, folder).map_err(failure)?;
         crate::data_folder::sync_parent(folder)?;
-        let mark = SyncMark::open(folder, db.latest_sequence_number())?;
-        Ok(Self { db, write_ahead: workload != Workload::Namespace, mark })
+        let mut journal = None;
+        if workload == Workload::RaftLog {
+            let place = db.get(PLACE).map_err(failure)?.map(|bytes| codec::decode(&bytes)).transpose()?;
+            let replay = |edits| write(&db, &mut Recent::default(), edits, false);
+            journal = Some(Journal::open(&folder.join("JOURNAL"), place.unwrap_or_default(), replay)?);
+        }
+        let mark = SyncMark::open(folder, journal.as_ref().map_or(db.latest_sequence_number(), Journal::written))?;
+        Ok(Self { db, write_ahead: workload == Workload::ShardIndex, journal, recent: Mutex::default(), mark })
     }
 
     pub fn exists(folder: &Path) -> io::Result<bool> {
         folder.join("CURRENT").try_exists()
+    }
+
+    /// Afterwards RocksDB has every write so far.
+    fn settle(&self) -> io::Result<()> {
+        write(&self.db, &mut self.recent.lock(), Vec::new(), self.write_ahead)
+    }
+
+    fn store(&self, edits: Vec<Edit>) -> io::Result<()> {
+        let mut recent = self.recent.lock();
+        let held = if self.write_ahead { Err(edits) } else { recent.hold(edits) };
+        held.or_else(|edits| write(&self.db, &mut recent, edits, self.write_ahead))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.settle()?;
+        self.db.flush().map_err(failure)
     }
 
     fn live(&self) -> View<'_> {
@@ -84,41 +141,54 @@ impl RocksKv {
     }
 }
 
+impl Drop for RocksKv {
+    fn drop(&mut self) {
+        // These writes were never synced, so nothing was promised of them.
+        let _ = self.settle();
+    }
+}
+
 impl Kv for RocksKv {
     fn get(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
-        self.live().get(key)
+        let recent = self.recent.lock().get(key);
+        recent.map_or_else(|| self.live().get(key), Ok)
     }
 
     fn scan(&self, from: &[u8], until: &[u8], visit: Visitor<'_>) -> io::Result<()> {
-        self.live().scan(from, until, visit)
+        let (live, held) = (self.live(), self.recent.lock());
+        let (recent, cursor) = (held.clone(), live.cursor(from, until));
+        drop(held);
+        recent.scan((from, until), |visit| walk(cursor, from, visit), visit)
     }
 
     fn last(&self, from: &[u8], until: &[u8]) -> io::Result<Option<Vec<u8>>> {
+        self.settle()?;
         self.live().last(from, until)
     }
 
     fn write(&self, edits: Vec<Edit>) -> io::Result<()> {
-        let mut batch = WriteBatch::default();
-        for edit in edits {
-            match edit {
-                Edit::Put(key, value) => batch.put(key, value),
-                Edit::Delete(key) => batch.delete(key),
-                Edit::DeleteRange(from, until) => batch.delete_range(from, until),
-            }
+        match &self.journal {
+            Some(journal) => journal.write(edits, |edits| self.store(edits)),
+            None => self.store(edits),
         }
-        let mut options = WriteOptions::default();
-        options.disable_wal(!self.write_ahead);
-        self.db.write_opt(batch, &options).map_err(failure)
     }
 
     fn sync(&self) -> io::Result<()> {
-        let sequence = self.db.latest_sequence_number();
-        if self.write_ahead { self.db.flush_wal(true) } else { self.db.flush() }.map_err(failure)?;
+        if self.journal.is_none() {
+            self.settle()?;
+        }
+        let sequence = self.journal.as_ref().map_or(self.db.latest_sequence_number(), Journal::written);
+        match &self.journal {
+            Some(journal) => journal.sync(false, || self.flush())?,
+            None if self.write_ahead => self.db.flush_wal(true).map_err(failure)?,
+            None => self.flush()?,
+        }
         self.mark.advance(sequence)
     }
 
     /// A snapshot borrows its store, so a thread holds both, and stays one chunk ahead of the reader.
     fn export(self: Arc<Self>, from: &[u8], until: &[u8]) -> io::Result<Export> {
+        self.settle()?;
         let (mut from, until) = (from.to_vec(), until.to_vec());
         let (sender, chunks) = mpsc::sync_channel(0);
         std::thread::Builder::new().name("export".into()).spawn(move || {
@@ -130,12 +200,13 @@ impl Kv for RocksKv {
     }
 
     fn with_view(&self, read: &mut dyn FnMut(&dyn Kv) -> io::Result<()>) -> io::Result<()> {
+        self.settle()?;
         read(&self.frozen())
     }
 
     fn compact(&self) -> io::Result<()> {
         // Also ends the write-ahead log's file.
-        self.db.flush().map_err(failure)?;
+        self.journal.as_ref().map_or_else(|| self.flush(), |journal| journal.sync(true, || self.flush()))?;
         let mut options = CompactOptions::default();
         options.set_exclusive_manual_compaction(false);
         options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
@@ -168,6 +239,17 @@ impl View<'_> {
     }
 }
 
+fn walk(mut cursor: DBRawIterator<'_>, from: &[u8], visit: Visitor<'_>) -> io::Result<()> {
+    cursor.seek(from);
+    while let Some((key, value)) = cursor.item() {
+        if !visit(key, value)? {
+            break;
+        }
+        cursor.next();
+    }
+    cursor.status().map_err(failure)
+}
+
 fn only_for_reading<T>() -> io::Result<T> {
     Err(io::Error::new(io::ErrorKind::Unsupported, "a view of the store can only be read in place"))
 }
@@ -178,15 +260,7 @@ impl Kv for View<'_> {
     }
 
     fn scan(&self, from: &[u8], until: &[u8], visit: Visitor<'_>) -> io::Result<()> {
-        let mut cursor = self.cursor(from, until);
-        cursor.seek(from);
-        while let Some((key, value)) = cursor.item() {
-            if !visit(key, value)? {
-                break;
-            }
-            cursor.next();
-        }
-        cursor.status().map_err(failure)
+        walk(self.cursor(from, until), from, visit)
     }
 
     fn last(&self, from: &[u8], until: &[u8]) -> io::Result<Option<Vec<u8>>> {

@@ -1,4 +1,4 @@
-//! Tells a torn tail from damage. RocksDB replays its write-ahead log up to the first bad record and drops the rest,
+//! Tells a torn tail from damage. A write-ahead log is replayed up to the first bad record and the rest is dropped,
 //! which is right after a power cut and silent loss otherwise.
 //!
 //! The mark is the sequence number of the last synced write. It is written after the sync and never synced itself, so

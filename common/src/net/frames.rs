@@ -13,6 +13,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// Smaller frames are copied into one piece for sending, and do not count against the budget.
 const SMALL_FRAME_BYTES: usize = 32 * KIB;
+/// For a larger frame, the work on its bytes outweighs the wait for it.
+const BULK_BYTES: usize = 128 * KIB;
 const BUDGET_BYTES: usize = 96 * MIB;
 /// A sender that stalls in the middle of a frame holds part of the budget for at most this long.
 const STALL_LIMIT: Duration = Duration::from_secs(30);
@@ -67,6 +69,7 @@ struct Sink(quinn::SendStream);
 impl FrameSink for Sink {
     async fn send(&mut self, Frame { head, body }: Frame) -> Result<(), NetError> {
         check_lengths(head.len(), body.len())?;
+        super::vigil::note(head.len() + body.len() <= BULK_BYTES);
         let lengths = [(head.len() as u32).to_le_bytes(), (body.len() as u32).to_le_bytes()];
         let lengths = lengths.as_flattened();
         let sent = if head.len() + body.len() <= SMALL_FRAME_BYTES {
@@ -125,6 +128,7 @@ impl FrameSource for Source {
         })?;
         let [head, body] = frame_lengths(lengths)?;
         let len = head + body;
+        super::vigil::note(len <= BULK_BYTES);
         let mut bytes = match self.limit.clone() {
             Limit::Small if len > SMALL_FRAME_BYTES => {
                 return Err(NetError::Malformed(format!("a message of {len} bytes needs a valid certificate")));

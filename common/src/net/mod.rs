@@ -6,10 +6,12 @@ mod leader;
 mod quic;
 mod quic_settings;
 mod tls;
+mod vigil;
 
 pub use frames::frame_lengths;
 pub use leader::{LeaderLink, Seat};
 pub use quic::{Quic, QuicError};
+pub use vigil::keep_vigil;
 
 use crate::codec::{self, CodecError};
 use crate::ids::ServerId;

@@ -217,7 +217,7 @@ fn a_server_with_a_damaged_or_half_emptied_folder_stays_out() {
         ("rm -r log", "log/"),
         ("rm -r state/*", "state/"),
         ("rm -r log state", "log/"),
-        ("for wal in log/*.log; do printf rotten | dd of=$wal bs=1 seek=40 conv=notrunc; done", "damaged or gone"),
+        ("printf rotten | dd of=log/JOURNAL bs=1 seek=40 conv=notrunc", "damaged or gone"),
     ] {
         shell(&format!("rm -rf meta-3; cp -a ../intact meta-3; cd meta-3; {harm}"), &cluster.data());
         for _ in 0..2 {

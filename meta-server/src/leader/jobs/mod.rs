@@ -166,7 +166,8 @@ impl Leader {
                 match worked {
                     true if job.yields() => board.charge(now.since(began), now),
                     true => Duration::ZERO,
-                    false => IDLE_PAUSE,
+                    // Idle jobs wake together.
+                    false => IDLE_PAUSE.mul_f64(1.0 - now.since(self.since).div_duration_f64(IDLE_PAUSE).fract()),
                 }
             };
             // Even the shortest sleep lets other tasks run, and virtual time pass.
