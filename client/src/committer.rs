@@ -172,7 +172,15 @@ impl State {
         if !inodes.is_empty() {
             tracing::error!("changes to {} files and directories were not delivered", inodes.len());
         }
-        inodes.iter().for_each(|&inode| self.dirty.discard(inode));
+        for &inode in inodes {
+            // The kernel's size still counts the writes that are lost.
+            let (buffered_end, now) = (self.dirty.get(inode).map_or(0, |run| run.end()), self.clock.now());
+            if let Some(node) = self.cache.node(inode) {
+                let size = node.cached().map_or(0, |cached| cached.inode.size);
+                node.kernel.doubt_size(size.max(buffered_end), now);
+            }
+            self.dirty.discard(inode);
+        }
         let untold = self.handles.fail_writers(inodes, error);
         // A directory's loss goes with that of the new file in it, whose writer has just been told.
         let is_directory =

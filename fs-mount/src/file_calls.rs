@@ -100,7 +100,7 @@ impl Mount {
     /// Mends what the kernel has cached, and syncs if asked. Returns the count to report.
     pub async fn finish_write(&self, write: Write, written: Written) -> Result<u32> {
         if written.offset != write.offset {
-            self.client.doubt_size(write.inode);
+            self.client.doubt_size(write.inode, write.offset + written.len as u64);
         }
         if write.mode == WriteMode::Plain {
             // This request may hold a page lock, so it cannot wait for the pages that it has put in the wrong place.

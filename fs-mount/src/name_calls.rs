@@ -56,7 +56,10 @@ impl Mount {
         self.kernel.settled(inode).await;
         if let Some(doubt) = doubt.filter(|_| stat.inode.kind == Kind::File) {
             self.kernel.extend(inode, stat.inode.size).await;
-            self.client.vouch_for_size(inode, doubt);
+            if !self.client.vouch_for_size(inode, doubt) {
+                self.kernel.drop_pages(inode);
+                self.kernel.settled(inode).await;
+            }
         }
         Ok(stat)
     }

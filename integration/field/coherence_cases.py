@@ -233,3 +233,13 @@ def case_a_change_here_is_not_undone_by_the_reply_to_one_there(a, b):
         for size in range(500):
             os.truncate(b / "f", size)
             assert os.fstat(fd).st_size == size
+
+
+def case_an_appender_finds_the_end_after_the_other_mount_emptied_its_log(a, b):
+    log = os.open(a / "log", os.O_CREAT | os.O_WRONLY | os.O_APPEND)
+    reader = os.open(a / "log", os.O_RDONLY)
+    for length in (100, 120, 5000, 30, 9000):
+        os.write(log, b"x" * length)
+        assert os.lseek(log, 0, os.SEEK_END) == length
+        assert os.pread(reader, 20_000, 0) == b"x" * length
+        os.truncate(b / "log", 0)

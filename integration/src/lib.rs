@@ -204,7 +204,18 @@ impl Cluster {
 
     /// What the block servers' folders take on disk.
     pub fn block_bytes(&self) -> u64 {
-        shell("du -scB1 block-* | tail -1 | cut -f1", &self.data()).trim().parse().unwrap()
+        self.disk_usage("block-*").iter().sum()
+    }
+
+    /// The bytes of each folder that matches. `du` fails if a server deletes a file under it.
+    pub fn disk_usage(&self, pattern: &str) -> Vec<u64> {
+        let mut listing = String::new();
+        eventually("du gets through", || {
+            let output = bash(&format!("du -sB1 {pattern} | cut -f1"), &self.data()).output().unwrap();
+            listing = String::from_utf8_lossy(&output.stdout).into();
+            output.status.success()
+        });
+        listing.lines().map(|bytes| bytes.parse().unwrap()).collect()
     }
 }
 

@@ -38,11 +38,19 @@ fn put(kv: &dyn Kv, key: u8, len: usize) {
 
 /// The store as a crash would leave it now. Closing it would flush it.
 fn crash_image(folder: &TempDir) -> TempDir {
-    let image = tempfile::tempdir().unwrap();
-    for file in std::fs::read_dir(folder.path()).unwrap().map(Result::unwrap) {
-        std::fs::copy(file.path(), image.path().join(file.file_name())).unwrap();
-    }
-    image
+    let files = || -> Option<Vec<_>> {
+        let files = std::fs::read_dir(folder.path()).unwrap().map(Result::unwrap);
+        files.map(|file| Some((file.file_name(), file.metadata().ok()?.len()))).collect()
+    };
+    // A copy is of one moment only if RocksDB's own threads changed nothing meanwhile.
+    let attempt = |_| {
+        let (image, before) = (tempfile::tempdir().unwrap(), files()?);
+        for (name, _) in &before {
+            std::fs::copy(folder.path().join(name), image.path().join(name)).ok()?;
+        }
+        (files()? == before).then_some(image)
+    };
+    (0..1000).find_map(attempt).expect("the store comes to rest")
 }
 
 /// Ten synced writes and ten more whose sync never ended, each of 10,000 bytes, and the journal that holds them.

@@ -6,13 +6,12 @@
 //! and the lease is kept for a moment, so that no invalidation comes between the repeat and its answer.
 
 use crate::Client;
+use crate::cache::REQUEST_LAG;
 use crate::handles::Handle;
 use dfs_common::clock::Moment;
 use std::ops::Range;
 use std::time::Duration;
 
-/// The longest that a request is taken to spend between the kernel and this client.
-const REQUEST_LAG: Duration = Duration::from_millis(200);
 const HOLD_FOR_REPEAT: Duration = Duration::from_millis(50);
 const HOLD_FOR_ANSWER: Duration = Duration::from_millis(5);
 const MAX_FAILED_RANGES: usize = 64;

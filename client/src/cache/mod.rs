@@ -2,11 +2,13 @@
 
 mod contents;
 mod eviction;
+mod kernel_view;
 mod moves;
 mod planning;
 mod prefetch;
 
 pub use contents::Cached;
+pub use kernel_view::{KernelView, REQUEST_LAG};
 pub use moves::Edition;
 pub use prefetch::Errand;
 
@@ -37,32 +39,6 @@ pub struct Node {
     unlinked_here: bool,
     is_directory: bool,
     pub kernel: KernelView,
-}
-
-/// What the kernel above may have of a node.
-#[derive(Default)]
-pub struct KernelView {
-    /// Too low if the node was evicted since the kernel first saw it, so only a hint.
-    pub lookups: u64,
-    pub attributes_until: Moment,
-    pub introduced_until: Moment,
-    /// Of a directory: until when the kernel may have its names, and until when it is given no more.
-    pub names_until: Moment,
-    pub contended_until: Moment,
-    /// Its pages have been dropped since it last went without a lease.
-    pub pages_fresh: bool,
-    /// Something has been read, and written through the page cache.
-    pub has_pages: bool,
-    pub wrote_pages: bool,
-    /// When the lease last went, and the largest size that the kernel may have kept from before.
-    pub surrendered_at: Moment,
-    pub believed_size: u64,
-    /// How often its size has come into doubt, and the count at which it was last put right.
-    pub doubts: u32,
-    pub vouched: u32,
-    /// Reads that were failed for the kernel to repeat, and until when a recall waits for that.
-    pub failed_reads: rangemap::RangeSet<u64>,
-    pub keep_until: Moment,
 }
 
 impl Node {
@@ -235,12 +211,12 @@ impl Cache {
             .map_or(0, |cached| cached.inode.size);
         self.distrust(id);
         let node = self.nodes.get_mut(&id)?;
-        (node.kernel.surrendered_at, node.kernel.believed_size) = (now, node.kernel.believed_size.max(size));
+        node.kernel.doubt_size(size, now);
         // Their pages are about to go, so the next read of each is a read-ahead again.
         if node.kernel.keep_until + std::time::Duration::from_secs(1) < now {
             node.kernel.failed_reads.clear();
         }
-        (node.kernel.pages_fresh, node.kernel.doubts) = (false, node.kernel.doubts.wrapping_add(1));
+        node.kernel.pages_fresh = false;
         let introduced_until = if node.kernel.lookups > 0 { node.kernel.introduced_until } else { Moment::default() };
         // A node that the kernel has never been told of needs no word.
         (node.kernel.attributes_until > Moment::default() || node.opens > 0 || node.kernel.lookups > 0)

@@ -5,7 +5,7 @@ use super::recent::Recent;
 use super::sync_mark::SyncMark;
 use super::{Edit, Export, Kv, Visitor, next_chunk};
 use crate::{MIB, codec};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rocksdb::{
     BlockBasedOptions, BottommostLevelCompaction, Cache, CompactOptions, DB, DBCompressionType, DBRawIterator, Options,
     ReadOptions, Snapshot, WriteBatch, WriteOptions,
@@ -30,6 +30,8 @@ pub struct RocksKv {
     journal: Option<Journal>,
     /// Stays empty where RocksDB has a write-ahead log.
     recent: Mutex<Recent>,
+    /// Orders writers. RocksDB may stall one, so readers do not take it.
+    writing: Mutex<()>,
     mark: SyncMark,
 }
 
@@ -42,15 +44,8 @@ fn failure(error: rocksdb::Error) -> io::Error {
     io::Error::new(kind, error)
 }
 
-/// Writes the recent rows and then the edits, as one.
-fn write(db: &DB, recent: &mut Recent, edits: Vec<Edit>, write_ahead: bool) -> io::Result<()> {
+fn batch_of(edits: Vec<Edit>) -> WriteBatch {
     let mut batch = WriteBatch::default();
-    for (key, value) in recent.rows() {
-        match value {
-            Some(value) => batch.put(key, value),
-            None => batch.delete(key),
-        }
-    }
     for edit in edits {
         match edit {
             Edit::Put(key, value) => batch.put(key, value),
@@ -58,12 +53,13 @@ fn write(db: &DB, recent: &mut Recent, edits: Vec<Edit>, write_ahead: bool) -> i
             Edit::DeleteRange(from, until) => batch.delete_range(from, until),
         }
     }
-    if batch.is_empty() {
-        return Ok(());
-    }
+    batch
+}
+
+fn write(db: &DB, batch: WriteBatch, write_ahead: bool) -> io::Result<()> {
     let mut options = WriteOptions::default();
     options.disable_wal(!write_ahead);
-    db.write_opt(batch, &options).map_err(failure).map(|()| *recent = Recent::default())
+    db.write_opt(batch, &options).map_err(failure)
 }
 
 impl RocksKv {
@@ -105,11 +101,18 @@ impl RocksKv {
         let mut journal = None;
         if workload == Workload::RaftLog {
             let place = db.get(PLACE).map_err(failure)?.map(|bytes| codec::decode(&bytes)).transpose()?;
-            let replay = |edits| write(&db, &mut Recent::default(), edits, false);
+            let replay = |edits| write(&db, batch_of(edits), false);
             journal = Some(Journal::open(&folder.join("JOURNAL"), place.unwrap_or_default(), replay)?);
         }
         let mark = SyncMark::open(folder, journal.as_ref().map_or(db.latest_sequence_number(), Journal::written))?;
-        Ok(Self { db, write_ahead: workload == Workload::ShardIndex, journal, recent: Mutex::default(), mark })
+        Ok(Self {
+            db,
+            write_ahead: workload == Workload::ShardIndex,
+            journal,
+            recent: Mutex::default(),
+            writing: Mutex::default(),
+            mark,
+        })
     }
 
     pub fn exists(folder: &Path) -> io::Result<bool> {
@@ -118,13 +121,29 @@ impl RocksKv {
 
     /// Afterwards RocksDB has every write so far.
     fn settle(&self) -> io::Result<()> {
-        write(&self.db, &mut self.recent.lock(), Vec::new(), self.write_ahead)
+        self.hand_down(&self.writing.lock())
+    }
+
+    /// Readers see the same rows before, during and after it.
+    fn hand_down(&self, _turn: &MutexGuard<'_, ()>) -> io::Result<()> {
+        let (recent, mut batch) = (self.recent.lock().clone(), WriteBatch::default());
+        for (key, value) in recent.rows() {
+            match value {
+                Some(value) => batch.put(key, value),
+                None => batch.delete(key),
+            }
+        }
+        if !batch.is_empty() {
+            write(&self.db, batch, self.write_ahead)?;
+            *self.recent.lock() = Recent::default();
+        }
+        Ok(())
     }
 
     fn store(&self, edits: Vec<Edit>) -> io::Result<()> {
-        let mut recent = self.recent.lock();
-        let held = if self.write_ahead { Err(edits) } else { recent.hold(edits) };
-        held.or_else(|edits| write(&self.db, &mut recent, edits, self.write_ahead))
+        let turn = self.writing.lock();
+        let held = if self.write_ahead { Err(edits) } else { self.recent.lock().hold(edits) };
+        held.or_else(|edits| self.hand_down(&turn).and_then(|()| write(&self.db, batch_of(edits), self.write_ahead)))
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -196,7 +196,7 @@ fn narrow_stripes_widen_when_the_servers_return() {
         });
     });
     await_status(&cluster, "the narrow shards are erased", |status| status["dead_shards"] == 0);
-    let segments: u64 = shell("du -scB1 block-*/segments | tail -1 | cut -f1", &cluster.data()).trim().parse().unwrap();
+    let segments: u64 = cluster.disk_usage("block-*/segments").iter().sum();
     assert!(segments < bytes * 17 / 10, "{segments} for {bytes}");
     cluster.kill(&["block-1", "block-3"]);
     check_files(&cluster, "wide");

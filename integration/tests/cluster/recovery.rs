@@ -257,9 +257,7 @@ fn a_server_whose_disk_fills_stops_and_returns_once_there_is_room() {
 fn inline_data_leaves_every_metadata_disk_once_it_is_packed_or_deleted() {
     let cluster = Cluster::start(&THREE_METAS);
     let mount = cluster.mount("a", "");
-    let sizes = || -> Vec<usize> {
-        shell("du -sB1 meta-* | cut -f1", &cluster.data()).lines().map(|bytes| bytes.parse().unwrap()).collect()
-    };
+    let sizes = || -> Vec<_> { cluster.disk_usage("meta-*").into_iter().map(|bytes| bytes as usize).collect() };
     let fill = |name: &str| {
         run(&cluster, &["set", "pack-after", "off"]);
         (0..200).for_each(|number| fs::write(mount.join(format!("{name}{number}")), noise(number, 50_000)).unwrap());
