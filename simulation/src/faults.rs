@@ -168,8 +168,8 @@ impl<'a> Storm<'a> {
             let others = || machines.iter().filter(|other| other.process.machine != victim.process.machine);
             let damaged = others().filter(|other| self.damaged.contains(&other.process.machine)).count();
             let failed = others().filter(|other| self.is_failed(other)).count();
-            // A newcomer that has half joined would count twice.
-            let again = kind == Kind::Meta && self.damaged.contains(&victim.process.machine);
+            // A replacement would count twice: it may have half joined, or hold another shard of an unrepaired stripe.
+            let again = self.damaged.contains(&victim.process.machine);
             victim.process.is_running()
                 && (!damages || (damaged < tolerated && !again))
                 && (self.severity == Severity::Beyond || failed < tolerated)
