@@ -2,6 +2,7 @@
 //!
 //! Under load the log is cut by its size. Once writes pause, the log is emptied and the stores are compacted if a tenth
 //! of their space is garbage, which RocksDB alone would keep until later writes pushed it out. Then this sleeps.
+//! If they never pause, the same is done once the garbage is also large beside both the live part and the rate of writing.
 
 use crate::backup::shelf;
 use crate::state::{Totals, Txn};
@@ -22,6 +23,9 @@ const HELD_BACK_BYTES: u64 = 1024 * MIB as u64;
 /// It is quiet after so many ticks in a row with less than so many bytes in each.
 const QUIET_TICKS: u32 = 4;
 const QUIET_BYTES: u64 = 4 * KIB as u64;
+/// Under load it looks for garbage every so many ticks, and leaves as much as is written in so many of those spans.
+const BUSY_TICKS: u32 = 20;
+const BUSY_SPANS: u64 = 6;
 const MIN_GARBAGE_BYTES: u64 = 256 * KIB as u64;
 /// What an empty log takes: RocksDB's own files, and what it preallocates.
 const EMPTY_LOG_BYTES: u64 = 512 * KIB as u64;
@@ -64,18 +68,24 @@ pub async fn keep_tidy(server: &Server) -> anyhow::Result<()> {
         Tidier { server, saved_index: None, saved_bytes: 0, saved_revocations: None, measure: Measure::default() };
     let mut appended = server.appended.subscribe();
     let (mut seen, mut quiet_ticks) = (0, 0);
+    let (mut span_start, mut busy_ticks) = (0, 0);
     loop {
         sleep(TICK).await;
         let bytes = *appended.borrow_and_update();
         quiet_ticks = if bytes - std::mem::replace(&mut seen, bytes) < QUIET_BYTES { quiet_ticks + 1 } else { 0 };
         tidier.cut_if_due(bytes).await?;
         if quiet_ticks >= QUIET_TICKS {
-            quiet_ticks = 0;
+            (quiet_ticks, busy_ticks, span_start) = (0, 0, bytes);
             prune_backups(server).await;
-            if tidier.reclaim().await? {
+            if tidier.reclaim(|live| live / 10).await? {
                 appended.changed().await?;
             }
+        } else if busy_ticks >= BUSY_TICKS {
+            let written = bytes - span_start;
+            (busy_ticks, span_start) = (0, bytes);
+            tidier.reclaim(|live| (live / 2).max(BUSY_SPANS * written)).await?;
         }
+        busy_ticks += 1;
     }
 }
 
@@ -154,13 +164,14 @@ impl Tidier<'_> {
         Ok(wait.metrics(|now| now.purged.map(|id| id.index) >= up_to, "purge").await.is_ok() && up_to == goal)
     }
 
-    /// Returns whether there is nothing left to do until the log grows.
-    async fn reclaim(&mut self) -> anyhow::Result<bool> {
+    /// `tolerated` gives the garbage that may stay beside so many live bytes. Returns whether there is nothing left to
+    /// do until the log grows.
+    async fn reclaim(&mut self, tolerated: impl FnOnce(u64) -> u64) -> anyhow::Result<bool> {
         let server = self.server;
         let last = server.raft.metrics().borrow_watched().last_log_index;
         let mut settled = self.applied() >= last;
         let live = self.measure.live_bytes(&Txn::new(&*server.state).totals()?);
-        let worthwhile = MIN_GARBAGE_BYTES.max(live / 10);
+        let worthwhile = MIN_GARBAGE_BYTES.max(tolerated(live));
         let log_garbage = self.on_disk(&server.log, |kv| kv.disk_bytes()).await?.saturating_sub(EMPTY_LOG_BYTES);
         let state_garbage = self.on_disk(&server.state, |kv| kv.disk_bytes()).await?.saturating_sub(live);
         if log_garbage + state_garbage < worthwhile {

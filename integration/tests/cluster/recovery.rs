@@ -266,6 +266,13 @@ fn inline_data_leaves_every_metadata_disk_once_it_is_packed_or_deleted() {
     fill("deleted");
     shell("rm deleted*", &mount);
     eventually("deleted data goes", || sizes().iter().all(|&bytes| bytes < 3 * MIB / 2));
+    fill("busy");
+    shell("rm busy*", &mount);
+    eventually("it also goes while writes never pause", || {
+        fs::write(mount.join("steady"), noise(0, 1000)).unwrap();
+        sizes().iter().all(|&bytes| bytes < 6 * MIB)
+    });
+    eventually("the rest goes once they do", || sizes().iter().all(|&bytes| bytes < 3 * MIB / 2));
     fill("packed");
     run(&cluster, &["set", "pack-after", "0s"]);
     eventually("packed data goes", || sizes().iter().all(|&bytes| bytes < 3 * MIB / 2));
