@@ -35,7 +35,7 @@ impl Which {
         Ok(ClientConfig { metas: upkeep.metas(), credential: upkeep.credential() })
     }
 
-    fn find(&self, mount: Option<&MountInfo>) -> anyhow::Result<Upkeep> {
+    pub fn find(&self, mount: Option<&MountInfo>) -> anyhow::Result<Upkeep> {
         let named =
             self.config.clone().or(std::env::var_os("DFS_CONFIG").filter(|path| !path.is_empty()).map(Into::into));
         let through_mount = mount.filter(|_| named.is_none());

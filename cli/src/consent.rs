@@ -4,7 +4,7 @@ use crate::Usage;
 use crate::output::printable;
 use std::io::{self, IsTerminal};
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Consent {
     /// Do not ask first
     #[arg(long, short)]
@@ -12,6 +12,10 @@ pub struct Consent {
 }
 
 impl Consent {
+    pub fn is_given(&self) -> bool {
+        self.yes
+    }
+
     /// `consequence` is a sentence or two on what is about to happen.
     pub fn ask(&self, consequence: &str) -> anyhow::Result<()> {
         if self.yes {

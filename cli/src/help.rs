@@ -10,9 +10,10 @@ pub const EXAMPLES: &str = "Examples:
 
 `dfs COMMAND --help` has each command's flags and examples.";
 
-const GROUPS: [(&str, &[&str]); 6] = [
+const GROUPS: [(&str, &[&str]); 7] = [
     ("Try it", &["up", "down"]),
     ("Set up machines", &["init", "invite", "join", "mount"]),
+    ("Use files without a mount", &["ls", "cat", "put", "get", "mkdir", "mv", "rm", "shell"]),
     ("Look", &["status", "jobs", "members", "info", "top", "doctor", "bench"]),
     ("Maintain", &["set", "drain", "remove", "revoke", "scrub", "fsck"]),
     ("Survive a disaster", &["backup", "restore", "recover"]),

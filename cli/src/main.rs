@@ -3,6 +3,7 @@
 mod cluster;
 mod commands;
 mod consent;
+mod files;
 mod help;
 mod host;
 mod local;
@@ -14,6 +15,7 @@ mod supervisor;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use commands::*;
+use files::Standalone;
 use std::io::Write;
 use std::path::Path;
 
@@ -42,6 +44,22 @@ enum Command {
     Join(join::Args),
     /// Mount a cluster
     Mount(mount::Args),
+    /// List a directory
+    Ls(Standalone<ls::Args>),
+    /// Print files
+    Cat(Standalone<cat::Args>),
+    /// Copy files from this machine into the cluster
+    Put(Standalone<put::Args>),
+    /// Copy files from the cluster to this machine
+    Get(Standalone<get::Args>),
+    /// Make directories
+    Mkdir(Standalone<mkdir::Args>),
+    /// Move or rename files
+    Mv(Standalone<mv::Args>),
+    /// Remove files
+    Rm(Standalone<rm::Args>),
+    /// Work on files at a prompt, and hold locks
+    Shell(shell::Args),
     /// Report a cluster's health, and what can fail without loss
     Status(status::Args),
     /// List the background jobs and their progress
@@ -112,6 +130,14 @@ fn run() -> anyhow::Result<()> {
             Command::Invite(args) => invite::run(args),
             Command::Join(args) => join::run(args),
             Command::Mount(args) => mount::run(args),
+            Command::Ls(args) => files::run(args),
+            Command::Cat(args) => files::run(args),
+            Command::Put(args) => files::run(args),
+            Command::Get(args) => files::run(args),
+            Command::Mkdir(args) => files::run(args),
+            Command::Mv(args) => files::run(args),
+            Command::Rm(args) => files::run(args),
+            Command::Shell(args) => shell::run(args),
             Command::Status(args) => status::run(args),
             Command::Jobs(args) => jobs::run(args),
             Command::Members(args) => members::run(args),

@@ -1,4 +1,4 @@
-//! The dfs filesystem as a library.
+//! The dfs filesystem as a library. Programs use [`paths`]; the rest serves the mount, and may change in any release.
 //!
 //! A [`Client`] caches inodes under leases. It makes every change itself, under exclusive leases and by the same
 //! rules as the server, and then sends it through an ordered log. File data goes straight to the block servers.
@@ -17,6 +17,8 @@ mod error;
 mod handles;
 mod kernel;
 mod op_log;
+#[warn(missing_docs)]
+pub mod paths;
 mod session;
 mod state;
 mod stripes;

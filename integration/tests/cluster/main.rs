@@ -20,6 +20,7 @@ mod recovery;
 mod rights;
 mod space;
 mod trust;
+mod unmounted;
 
 /// Makes two tests of each function that takes a mount's options: one for each mode.
 #[macro_export]

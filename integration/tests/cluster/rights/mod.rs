@@ -20,7 +20,7 @@ const USER: u32 = 1000;
 const NOBODY: u32 = 65534;
 
 /// Returns the new host's configuration.
-fn enrol_host(cluster: &Cluster, name: &str, limits: &[&str]) -> PathBuf {
+pub fn enrol_host(cluster: &Cluster, name: &str, limits: &[&str]) -> PathBuf {
     let invited = succeed(cluster.command(&["invite", "host", "--json"]).args(limits));
     let token = serde_json::from_str::<Value>(&invited).unwrap()["token"].as_str().unwrap().to_owned();
     let folder = cluster.root().join(format!("{name}-config"));
