@@ -10,6 +10,7 @@ use dfs_common::trust::Upkeep;
 use dfs_common::wire::meta::{MetaReply, MetaRequest};
 use dfs_fs_mount::control::{self, MountInfo};
 use serde::de::DeserializeOwned;
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +25,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 #[derive(clap::Args)]
 pub struct Which {
     /// The cluster's client configuration [default: $DFS_CONFIG, a path's mount, then the usual places]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
 }
 
@@ -36,10 +37,13 @@ impl Which {
     }
 
     pub fn find(&self, mount: Option<&MountInfo>) -> anyhow::Result<Upkeep> {
-        let named =
-            self.config.clone().or(std::env::var_os("DFS_CONFIG").filter(|path| !path.is_empty()).map(Into::into));
+        let named = self.named();
         let through_mount = mount.filter(|_| named.is_none());
-        let path = named.or(mount.map(|mount| mount.config.clone())).map_or_else(default_config, Ok)?;
+        // Root's mount has a configuration that others cannot read, but they may have logged in.
+        let of_mount = mount.map(|mount| mount.config.clone());
+        let login = personal_config()
+            .filter(|login| login.exists() && of_mount.as_ref().is_some_and(|path| File::open(path).is_err()));
+        let path = named.or(login).or(of_mount).map_or_else(default_config, Ok)?;
         let mut config: ClientConfig = config::load(&path)?;
         if let Some(mount) = through_mount {
             config.metas = mount.metas.clone();
@@ -48,6 +52,10 @@ impl Which {
             bail!("that path is on another cluster than the configuration's: use --config {}", mount.config.display());
         }
         Ok(Upkeep::for_client(&config, Some(&path)))
+    }
+
+    pub fn named(&self) -> Option<PathBuf> {
+        self.config.clone().or(std::env::var_os("DFS_CONFIG").filter(|path| !path.is_empty()).map(Into::into))
     }
 
     /// Runs a command's calls to the cluster.
@@ -77,15 +85,18 @@ impl Which {
     }
 }
 
+pub fn personal_config() -> Option<PathBuf> {
+    std::env::home_dir().map(|home| home.join(".config/dfs/client.toml"))
+}
+
 fn default_config() -> anyhow::Result<PathBuf> {
-    let personal = std::env::home_dir().map(|home| home.join(".config/dfs/client.toml"));
     let local = Folder::at(None).ok().map(|folder| folder.client_config());
-    let places: Vec<PathBuf> = [personal, Some(SYSTEM_CONFIG.into()), local].into_iter().flatten().collect();
+    let places: Vec<PathBuf> = [personal_config(), Some(SYSTEM_CONFIG.into()), local].into_iter().flatten().collect();
     let tried = places.iter().map(|place| place.display().to_string()).collect::<Vec<_>>().join(", ");
     let found = places.into_iter().find(|place| place.exists());
     found.with_context(|| {
         format!(
-            "no cluster is configured (tried {tried}): pass --config FILE, or see `dfs up`, `dfs init` and `dfs join`"
+            "no cluster is configured (tried {tried}): pass --config FILE, or see `dfs login`, `dfs up`, `dfs init` and `dfs join`"
         )
     })
 }

@@ -9,6 +9,7 @@ mod host;
 mod local;
 mod monitoring;
 mod output;
+mod people;
 mod process;
 mod progress;
 mod supervisor;
@@ -58,8 +59,30 @@ enum Command {
     Mv(Standalone<mv::Args>),
     /// Remove files
     Rm(Standalone<rm::Args>),
+    /// Search names on the server
+    Find(Standalone<find::Args>),
+    /// Show at once how much a tree holds
+    Du(Standalone<du::Args>),
     /// Work on files at a prompt, and hold locks
     Shell(shell::Args),
+    /// List, restore and purge removed files
+    Trash(Standalone<trash::Args>),
+    /// Take, list, compare, restore, delete and schedule snapshots
+    Snapshot(Standalone<snapshot::Args>),
+    /// Make a writable copy of a tree that shares its data
+    Clone(Standalone<clone::Args>),
+    /// Show who created, changed, renamed or removed a path
+    Log(Standalone<log::Args>),
+    /// Print changes from all mounts as they happen
+    Watch(Standalone<watch::Args>),
+    /// Add, list and remove users, and change passwords
+    User(user::Args),
+    /// Log in as a user, to mount and to use the commands without root
+    Login(login::Args),
+    /// Forget this machine's login
+    Logout(login::LogoutArgs),
+    /// List the quotas, or set one on a directory or a user
+    Quota(Standalone<quota::Args>),
     /// Report a cluster's health, and what can fail without loss
     Status(status::Args),
     /// List the background jobs and their progress
@@ -138,6 +161,17 @@ fn run() -> anyhow::Result<()> {
             Command::Mv(args) => files::run(args),
             Command::Rm(args) => files::run(args),
             Command::Shell(args) => shell::run(args),
+            Command::User(args) => user::run(args),
+            Command::Login(args) => login::run(args),
+            Command::Logout(args) => login::log_out(args),
+            Command::Quota(args) => files::run(args),
+            Command::Du(args) => files::run(args),
+            Command::Find(args) => files::run(args),
+            Command::Snapshot(args) => files::run(args),
+            Command::Clone(args) => files::run(args),
+            Command::Trash(args) => files::run(args),
+            Command::Log(args) => files::run(args),
+            Command::Watch(args) => files::run(args),
             Command::Status(args) => status::run(args),
             Command::Jobs(args) => jobs::run(args),
             Command::Members(args) => members::run(args),

@@ -90,3 +90,31 @@ impl Format {
         Ok(say(if self.json { serde_json::to_string_pretty(report)? } else { describe(report) })?)
     }
 }
+
+/// Prints a long list as it comes: as lines, or as one JSON array.
+pub struct Listing {
+    output: io::BufWriter<io::Stdout>,
+    json: bool,
+    pub len: u64,
+}
+
+impl Listing {
+    pub fn new(format: &Format) -> Self {
+        Self { output: io::BufWriter::new(io::stdout()), json: format.json, len: 0 }
+    }
+
+    pub fn add(&mut self, object: impl FnOnce() -> serde_json::Value, line: impl FnOnce() -> String) -> io::Result<()> {
+        self.len += 1;
+        match self.json {
+            true => writeln!(self.output, "{}{}", if self.len == 1 { "[" } else { "," }, object()),
+            false => writeln!(self.output, "{}", line()),
+        }
+    }
+
+    pub fn end(mut self) -> io::Result<()> {
+        if self.json {
+            writeln!(self.output, "{}]", if self.len == 0 { "[" } else { "" })?;
+        }
+        self.output.flush()
+    }
+}

@@ -54,7 +54,7 @@ fn a_machine_is_not_set_up_from_flags_that_make_no_sense() {
     init(&["--address", "127.0.0.1", "--disk", "missing"], 1, "on which a disk is mounted");
     init(&["--address", "127.0.0.1", "--port", "0"], 2, "--port");
     refused(&["invite", "storage", "--read-only"], 2, "dfs invite host");
-    refused(&["invite", "host", "--expires", "soon"], 2, "like 10m");
+    refused(&["invite", "host", "--expires", "soon"], 2, "10m");
     refused(&["restore", "saved", "--dir", "d", "--port", "1"], 2, "cannot be used with");
     refused(&["restore", "missing", "--dir", "d"], 1, "missing");
 }

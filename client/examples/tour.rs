@@ -1,8 +1,10 @@
-//! A tour of the path-based interface, in a directory `/tour` that it makes and removes.
+//! A tour of the path-based interface, in a directory `tour` that it makes and removes.
 //!
 //! `cargo run --release -p dfs-client --example tour -- ~/.local/share/dfs/local/client.toml`
+//!
+//! Given a cluster's address, a name and a password instead, it registers that user and tours their home.
 
-use dfs_client::paths::{Filesystem, Lock, OpenOptions, TransferOptions, escaped};
+use dfs_client::paths::{Cluster, ConnectOptions, Filesystem, Lock, OpenOptions, TransferOptions, escaped};
 use std::error::Error;
 use std::io::Write;
 use std::path::Path;
@@ -10,11 +12,16 @@ use std::process::ExitCode;
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Some(config) = std::env::args_os().nth(1) else {
-        eprintln!("usage: tour CLIENT_CONFIGURATION");
-        return ExitCode::from(2);
+    let (arguments, out) = (std::env::args().skip(1).collect::<Vec<_>>(), &mut std::io::stdout());
+    let toured = match &arguments[..] {
+        [config] => tour(config.as_ref(), out).await,
+        [address, name, password] => tour_as_newcomer(address, name, password, out).await,
+        _ => {
+            eprintln!("usage: tour CLIENT_CONFIGURATION | tour ADDRESS NAME PASSWORD");
+            return ExitCode::from(2);
+        }
     };
-    match tour(config.as_ref(), &mut std::io::stdout()).await {
+    match toured {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("tour: {error}");
@@ -24,17 +31,33 @@ async fn main() -> ExitCode {
 }
 
 pub async fn tour(config: &Path, out: &mut impl Write) -> Result<(), Box<dyn Error>> {
-    let fs = Filesystem::connect(config).await?;
-    let toured = visit(&fs, out).await;
+    visit_and_close(Filesystem::connect(config).await?, "/tour".as_ref(), out).await
+}
+
+pub async fn tour_as_newcomer(
+    address: &str,
+    name: &str,
+    password: &str,
+    out: &mut impl Write,
+) -> Result<(), Box<dyn Error>> {
+    let cluster = Cluster::at(address)?;
+    cluster.register(name, password).await?;
+    let login = cluster.log_in(name, password).await?;
+    writeln!(out, "{name} has uid {}", login.uid())?;
+    visit_and_close(login.connect(ConnectOptions::new()).await?, &Path::new("/home").join(name).join("tour"), out).await
+}
+
+async fn visit_and_close(fs: Filesystem, dir: &Path, out: &mut impl Write) -> Result<(), Box<dyn Error>> {
+    let toured = visit(&fs, dir, out).await;
     // Also after a failure, so that nobody has to wait for this session to expire.
     fs.close().await?;
     toured
 }
 
-async fn visit(fs: &Filesystem, out: &mut impl Write) -> Result<(), Box<dyn Error>> {
-    fs.mkdir("/tour").await?;
+async fn visit(fs: &Filesystem, dir: &Path, out: &mut impl Write) -> Result<(), Box<dyn Error>> {
+    fs.mkdir(dir).await?;
 
-    let file = fs.open("/tour/draft", OpenOptions::new().read(true).write(true).create_new(true)).await?;
+    let file = fs.open(dir.join("draft"), OpenOptions::new().read(true).write(true).create_new(true)).await?;
     file.lock(Lock::Write).await?;
     file.write_at(0, b"hello, world").await?;
     file.write_at(7, b"there").await?;
@@ -42,23 +65,23 @@ async fn visit(fs: &Filesystem, out: &mut impl Write) -> Result<(), Box<dyn Erro
     writeln!(out, "read {:?}", file.read_at(0, 100).await?)?;
     file.close().await?;
 
-    fs.rename("/tour/draft", "/tour/greeting").await?;
-    fs.symlink("greeting", "/tour/latest").await?;
-    writeln!(out, "latest has {} bytes", fs.stat("/tour/latest").await?.size)?;
+    fs.rename(dir.join("draft"), dir.join("greeting")).await?;
+    fs.symlink("greeting", dir.join("latest")).await?;
+    writeln!(out, "latest has {} bytes", fs.stat(dir.join("latest")).await?.size)?;
 
     let local = std::env::temp_dir().join(format!("dfs-tour-{}", std::process::id()));
     let tree = TransferOptions::new().recursive(true);
-    writeln!(out, "downloaded {} files", fs.download("/tour", &local, tree.clone()).await?.files)?;
-    writeln!(out, "uploaded {} files", fs.upload(&local, "/tour/copy", tree).await?.files)?;
+    writeln!(out, "downloaded {} files", fs.download(dir, &local, tree.clone()).await?.files)?;
+    writeln!(out, "uploaded {} files", fs.upload(&local, dir.join("copy"), tree).await?.files)?;
     std::fs::remove_dir_all(&local)?;
 
-    let mut listing = fs.list("/tour").await?;
+    let mut listing = fs.list(dir).await?;
     while let Some(entry) = listing.next().await? {
         writeln!(out, "{} is a {:?}", escaped(&entry.name), entry.metadata.kind)?;
     }
 
-    fs.remove_all("/tour").await?;
-    if let Err(error) = fs.stat("/tour").await {
+    fs.remove_all(dir).await?;
+    if let Err(error) = fs.stat(dir).await {
         writeln!(out, "{error}")?;
     }
     Ok(())

@@ -37,6 +37,7 @@ impl Core {
                 Ok(_) => {
                     state.session.batches_sent += 1;
                     seqs.into_iter().for_each(|seq| drop(state.log.remove(seq)));
+                    state.answer_flushes();
                     state.trim_outdated();
                 }
                 Err(error) => state.lose_session(&error),
@@ -89,6 +90,7 @@ impl Core {
             inodes.extend(state.dirty.inodes());
         }
         state.discard_changes(&inodes, error);
+        state.answer_flushes();
         for inode in inodes {
             self.recall(state, inode, Hold::Reference);
             state.cache.distrust(inode);

@@ -110,7 +110,9 @@ impl Core {
                 match stop {
                     Stop::Fail(error) => return Err(error),
                     Stop::Wait => None,
-                    Stop::Miss(want) if want.hold == Hold::Exclusive && self.rights.read_only => {
+                    Stop::Miss(want)
+                        if want.hold == Hold::Exclusive && (self.rights.read_only || want.inode.is_frozen()) =>
+                    {
                         return Err(Refusal::ReadOnly.into());
                     }
                     Stop::Miss(want) => {

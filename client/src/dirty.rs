@@ -7,7 +7,7 @@ use crate::state::{State, Upload};
 use bytes::Bytes;
 use dfs_common::clock::{Moment, Timestamp};
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Change, Extent, MAX_INLINE_BYTES, Op};
+use dfs_common::namespace::{Actor, Change, Extent, MAX_INLINE_BYTES, Op};
 use dfs_common::{KIB, MIB};
 use std::collections::BTreeMap;
 
@@ -24,6 +24,7 @@ pub struct Run {
     pub bytes: Vec<u8>,
     pub modified: Timestamp,
     pub began: Moment,
+    by: Actor,
 }
 
 impl Run {
@@ -44,6 +45,11 @@ impl DirtyRuns {
         self.0.values().map(|run| run.bytes.len() as u64).sum()
     }
 
+    /// When the oldest run began.
+    pub fn oldest(&self) -> Option<Moment> {
+        self.0.values().map(|run| run.began).min()
+    }
+
     fn memory(&self) -> usize {
         self.0.values().map(|run| run.bytes.capacity()).sum()
     }
@@ -59,15 +65,18 @@ impl DirtyRuns {
 
 impl State {
     /// The caller holds the lease, has checked its rights, and has the extents of the range cached.
-    pub fn buffer(&mut self, inode: InodeId, mut offset: u64, mut data: &[u8]) {
+    pub fn buffer(&mut self, inode: InodeId, mut offset: u64, mut data: &[u8], by: Actor) {
         let (stripe_bytes, modified) = (self.session.map.code.full_stripe_bytes(), self.clock.wall());
         while !data.is_empty() {
-            let continues = |run: &Run| (run.offset..=run.end()).contains(&offset) && run.bytes.len() < stripe_bytes;
+            let continues = |run: &Run| {
+                (run.offset..=run.end()).contains(&offset) && run.bytes.len() < stripe_bytes && run.by.uid == by.uid
+            };
             if !self.dirty.get(inode).is_some_and(continues) {
                 self.seal(inode);
             }
             let roomy = self.dirty.memory() < MAX_BYTES / 2;
-            let run = self.dirty.0.entry(inode).or_insert(Run { offset, bytes: Vec::new(), modified, began: self.now });
+            let run =
+                self.dirty.0.entry(inode).or_insert(Run { offset, bytes: Vec::new(), modified, began: self.now, by });
             let at = (offset - run.offset) as usize;
             let (now, later) = data.split_at(data.len().min(stripe_bytes - at));
             let (over, after) = now.split_at(now.len().min(run.bytes.len() - at));
@@ -89,7 +98,7 @@ impl State {
     }
 
     pub fn seal(&mut self, inode: InodeId) {
-        let Some(Run { offset, mut bytes, modified, .. }) = self.dirty.0.remove(&inode) else { return };
+        let Some(Run { offset, mut bytes, modified, by, .. }) = self.dirty.0.remove(&inode) else { return };
         bytes.shrink_to_fit();
         let bytes = Bytes::from(bytes);
         let inline_limit = if self.session.map.inline_full { TINY_BYTES } else { MAX_INLINE_BYTES };
@@ -98,7 +107,7 @@ impl State {
             false => Extent::whole_stripe(offset, self.session.next_stripe(), bytes.len() as u32),
         };
         let stripe = extent.stripe();
-        let change = Change { time: modified, op: Op::Write { inode, extent } };
+        let change = Change { time: modified, by, op: Op::Write { inode, extent } };
         let (effects, touches) =
             self.cache.plan(&change).expect("a run's lease and extents stay cached until it is sealed");
         self.cache.apply(effects, self.now);

@@ -21,6 +21,10 @@ pub enum Error {
     LocksLost,
     #[error("the cluster is full")]
     NoSpace,
+    #[error("that would pass a quota; `dfs quota` shows which")]
+    OverQuota,
+    #[error("it cannot be moved or linked from one quota into another; copy it instead")]
+    CrossesQuota,
     #[error("cannot read {0}")]
     Unreadable(String),
     #[error("the handle is not open, or not for that")]
@@ -57,6 +61,8 @@ impl Error {
             | Self::Killed => libc::EIO,
             Self::Barred(_) => libc::EACCES,
             Self::NoSpace => libc::ENOSPC,
+            Self::OverQuota => libc::EDQUOT,
+            Self::CrossesQuota => libc::EXDEV,
             Self::BadHandle => libc::EBADF,
             Self::PastEnd => libc::ENXIO,
             Self::Locked => libc::EAGAIN,

@@ -4,6 +4,7 @@ use crate::error::{Error, Result};
 use crate::stripes::ReadPattern;
 use dfs_common::clock::Moment;
 use dfs_common::ids::InodeId;
+use dfs_common::namespace::Actor;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 const MAX_UNREPORTED: usize = 1 << 17;
@@ -14,6 +15,7 @@ pub struct Handle(pub u64);
 pub struct OpenFile {
     pub inode: InodeId,
     pub writable: bool,
+    pub opener: Actor,
     /// It made the file, so its first flush has something to wait for even if it cannot write.
     pub created: bool,
     /// Writes were lost. It stays until the handle is closed, so that no writer carries on after a gap.
@@ -43,6 +45,7 @@ impl Handles {
         let file = OpenFile {
             inode,
             writable,
+            opener: crate::actor::current(),
             created: false,
             error: None,
             failed_at: Moment::default(),

@@ -7,6 +7,7 @@
 //! to cancel; a change that has been made stays made, and is still sent.
 
 mod activity;
+mod actor;
 mod api;
 mod cache;
 mod committer;
@@ -19,11 +20,13 @@ mod kernel;
 mod op_log;
 #[warn(missing_docs)]
 pub mod paths;
+mod quota;
 mod session;
 mod state;
 mod stripes;
 
 pub use activity::Activity;
+pub use actor::on_behalf_of;
 pub use api::{Found, Listed, Opened, Seek, ShortRead, SizeDoubt, Stat, StripeInfo, WriteAt, WriteMode, Written};
 pub use error::{Error, Result};
 pub use handles::Handle;
@@ -90,7 +93,10 @@ impl Client {
         let failed = |error: &dyn Display| Error::Cluster(error.to_string());
         let (network, metas) = (upkeep.client().map_err(|error| failed(&error))?, upkeep.metas());
         let certified = upkeep.credential().certified().map_err(|error| failed(&error))?;
-        if certified.has_expired(SystemClock.wall()) {
+        // A login is short, and the commands that use it may all end before a renewal in the background would.
+        let is_stale_login =
+            certified.identity.rights.person.is_some() && certified.renewal_due() <= SystemClock.wall();
+        if is_stale_login || certified.has_expired(SystemClock.wall()) {
             let renewed = upkeep.once(&LeaderLink::new(network.clone(), &metas)).await;
             renewed.or_else(|error| if options.connect_later { Ok(()) } else { Err(failed(&error)) })?;
         }

@@ -7,6 +7,7 @@ use crate::dirty::DirtyRuns;
 use crate::error::Error;
 use crate::handles::Handles;
 use crate::op_log::{OpLog, Seq};
+use crate::quota::{Purses, Weights};
 use crate::session::{Granted, Locks, Session};
 use bytes::Bytes;
 use dfs_common::clock::{Clock, Moment};
@@ -53,6 +54,7 @@ pub struct State {
     pub handles: Handles,
     pub locks: Locks,
     pub credit: Credit,
+    pub purses: Purses,
     pub to_upload: mpsc::UnboundedSender<Upload>,
     pub clock: Arc<dyn Clock>,
     /// Why the servers turn this client away, while they do.
@@ -77,6 +79,7 @@ impl State {
             handles: Handles::default(),
             locks: Locks::default(),
             credit: Credit::default(),
+            purses: Purses::default(),
             to_upload,
             barred: None,
             now: clock.now(),
@@ -112,8 +115,11 @@ impl State {
         Some(self.session.fetch(wants.to_vec(), self.cache.likely_next(latest)))
     }
 
-    /// Holds changes back while the log is full, or while it pins more of the cache than may be.
+    /// Holds changes back during a pause, while the log is full, or while it pins more of the cache than may be.
     pub fn make_room(&mut self) -> Result<(), Stop> {
+        if self.session.is_paused(self.now) {
+            return Err(Stop::Wait);
+        }
         self.shrink_cache();
         if self.log.is_full() || (self.cache.is_far_over_budget() && !self.log.is_empty()) {
             self.cut();
@@ -125,12 +131,19 @@ impl State {
 
     /// Applies the operation to the cache and logs it, or does neither.
     pub fn change(&mut self, op: Op) -> Result<Seq, Stop> {
+        self.change_moving(op, &[])
+    }
+
+    pub fn change_moving(&mut self, op: Op, weights: &Weights) -> Result<Seq, Stop> {
         self.make_room()?;
         op.changed().for_each(|inode| self.seal(inode));
-        let change = Change { time: self.clock.wall(), op };
+        let change = Change { time: self.clock.wall(), by: crate::actor::current(), op };
         let (effects, touches) = self.cache.plan(&change)?;
+        let bill = self.bill_change(&change.op, &effects, weights)?;
         self.cache.apply(effects, self.now);
-        Ok(self.log.push(change, touches, None))
+        let seq = self.log.push(change, touches, None);
+        self.pay(bill, seq);
+        Ok(seq)
     }
 
     /// Lets everything logged so far be sent.

@@ -61,6 +61,14 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
     }
 }
 
+/// The first fields of a value, whatever follows them.
+pub fn decode_start<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
+    let (&version, body) = bytes.split_first().unwrap_or((&0, &[]));
+    check_version(version)?;
+    let decoded = bincode::serde::decode_from_slice(body, config());
+    decoded.map(|(value, _)| value).map_err(|error| CodecError::Malformed(error.to_string()))
+}
+
 impl From<CodecError> for std::io::Error {
     fn from(error: CodecError) -> Self {
         Self::new(std::io::ErrorKind::InvalidData, error)

@@ -32,8 +32,40 @@ id!(
     StripeId { pub session: SessionId, pub number: u64 }
 );
 
+id!(
+    /// Which edition of the tree an inode number means. It takes the number's high bits.
+    Realm(pub u32);
+);
+
+impl Realm {
+    pub const LIVE: Self = Self(0);
+    /// The `.snapshots` of each directory.
+    pub const SHELF: Self = Self(1);
+    /// Each snapshot has one of these. They are taken in turn, so one returns only after half a million snapshots.
+    pub const SNAPSHOTS: std::ops::Range<u32> = 2..1 << (63 - InodeId::LIVE_BITS);
+}
+
 impl InodeId {
     pub const ROOT: Self = Self(1);
+    const LIVE_BITS: u32 = 44;
+
+    pub fn realm(self) -> Realm {
+        Realm((self.0 >> Self::LIVE_BITS) as u32)
+    }
+
+    /// The same inode in another realm.
+    pub fn in_realm(self, realm: Realm) -> Self {
+        Self(self.0 & ((1 << Self::LIVE_BITS) - 1) | u64::from(realm.0) << Self::LIVE_BITS)
+    }
+
+    pub fn live(self) -> Self {
+        self.in_realm(Realm::LIVE)
+    }
+
+    /// It is a snapshot's, or a `.snapshots`, and nobody can change it.
+    pub fn is_frozen(self) -> bool {
+        self.realm() != Realm::LIVE
+    }
 }
 
 impl SessionId {

@@ -12,9 +12,11 @@ pub mod metrics;
 pub mod namespace;
 pub mod net;
 pub mod process;
+pub mod quota;
 pub mod stripe;
 pub mod threads;
 pub mod trust;
+pub mod units;
 pub mod wire;
 
 pub const KIB: usize = 1 << 10;

@@ -5,7 +5,7 @@ use dfs_common::clock::Timestamp;
 use dfs_common::codec::{self, CodecError};
 use dfs_common::grant::{Grant, GrantSigner, Scope, Stamp};
 use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
-use dfs_common::namespace::{Change, Extent, Inode, Kind, Name, Op, Rights};
+use dfs_common::namespace::{Actor, Change, Extent, Inode, Kind, Name, Op, Rights};
 use dfs_common::stripe::{Code, Layout, ShardId, checksum_pieces, encode};
 use dfs_common::trust::{Pin, Role, Token};
 use dfs_common::wire::block::{BlockCall, BlockError, BlockRequest, BlockResult, Build, BuildPart};
@@ -38,13 +38,13 @@ fn commit() -> MetaRequest {
     let time = Timestamp { seconds: -1, nanos: 2 };
     let remove = Op::Remove { dir: InodeId(1), name: Name::new(b"ab").unwrap(), inode: InodeId(9), directory: true };
     let write = Op::Write { inode: InodeId(9), extent: Extent::whole_stripe(16, STRIPE, 64) };
-    let changes = [remove, write].map(|op| Change { time, op }).into();
+    let changes = [remove, write].map(|op| Change { time, by: Actor { uid: 5, process: 6 }, op }).into();
     MetaRequest::Commit(Batch { session: SESSION, number: 1, stripes: vec![layout()], settled_below: 3, changes })
 }
 
 #[test]
 fn messages_keep_their_bytes() {
-    let changes = "02  0102 02 01 026162 09 01  0102 07 09 10 40 00 01 0708fb2c01 00 40";
+    let changes = "02  0102 0506 02 01 026162 09 01  0102 0506 07 09 10 40 00 01 0708fb2c01 00 40";
     is_encoded_as(commit(), &format!("01 06 0708 01  01 0708fb2c01 0101 40 020304  03  {changes}"));
     is_encoded_as(BlockRequest::Get { shard: SHARD, range: 1..2 }, "01 02 0708fb2c01 0402 05 0102");
     let want = Want { inode: InodeId(9), hold: Hold::Exclusive, part: Part::Listing { from: 4 } };
@@ -54,9 +54,9 @@ fn messages_keep_their_bytes() {
 
 #[test]
 fn enrolment_keeps_its_bytes() {
-    let invited = Invited::Host(Rights { top: InodeId(9), read_only: true, squash_root: false });
+    let invited = Invited::Host(Rights { top: InodeId(9), read_only: true, squash_root: false, person: None });
     let invitation = Invitation { secret_hash: [0xaa; 32], invited, life_seconds: 60 };
-    is_encoded_as(MetaRequest::Invite(invitation), &format!("01 0f {} 03 090100 3c", "aa".repeat(32)));
+    is_encoded_as(MetaRequest::Invite(invitation), &format!("01 0f {} 03 09010000 3c", "aa".repeat(32)));
     let applicants = vec![Applicant { role: Role::Host, name: "a".into(), public_key: Bytes::from_static(b"k") }];
     let enrol = MetaRequest::Enrol(Enrolment { secret: [0xbb; 16], applicants });
     is_encoded_as(enrol, &format!("01 10 {} 01 03 0161 016b", "bb".repeat(16)));
@@ -106,7 +106,7 @@ fn grants_and_the_calls_that_carry_them_keep_their_bytes() {
 #[test]
 fn an_inode_keeps_its_bytes() {
     let inode = Inode::new(Kind::Directory, 0o755, 3, 4, Timestamp { seconds: 5, nanos: 6 });
-    is_encoded_as(inode, "01 01 fbed01 03 04 02 00 00 0a06 0a06 0a06 0a06 00 01 00 00 00 00");
+    is_encoded_as(inode, "01 01 fbed01 03 04 02 00 00 0a06 0a06 0a06 0a06 00 01 00 00 00 00 00 00 00");
 }
 
 #[test]

@@ -19,7 +19,7 @@ fn token() -> Token {
 #[test]
 fn a_certificate_carries_its_holders_rights_key_and_times() {
     let (authority, key) = (Authority::generate().unwrap(), PrivateKey::generate().unwrap());
-    let rights = Rights { top: InodeId(u64::MAX), read_only: true, squash_root: true };
+    let rights = Rights { top: InodeId(u64::MAX), read_only: true, squash_root: true, person: None };
     let identity = Identity { rights, ..Identity::new(Role::Host, "1000") };
     let at = |seconds| Timestamp { seconds, nanos: 0 };
     let pem = authority.certify_for(&identity, &key.public_key(), at(2_000_000_000), Duration::from_secs(900)).unwrap();

@@ -64,7 +64,7 @@ impl Adapter {
     }
 
     fn new_inode(&self, kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewInode {
-        let (uid, gid) = (self.mount.squash(owner.uid), self.mount.squash(owner.gid));
+        let (uid, gid) = self.mount.squash(owner.uid, owner.gid);
         NewInode { umask: umask as u16, ..NewInode::new(kind, (mode & 0o7777) as u16, uid, gid) }
     }
 
@@ -110,7 +110,10 @@ fn bytes(text: impl AsRef<OsStr>) -> Bytes {
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let refused = |missing| io::Error::other(format!("this kernel's FUSE lacks {missing:?}"));
-        config.add_capabilities(NEEDED | (WELCOME & config.capabilities())).map_err(refused)?;
+        let mut needed = NEEDED;
+        // It would also make the kernel check permissions.
+        needed.set(InitFlags::FUSE_POSIX_ACL, self.mount.person.is_none());
+        config.add_capabilities(needed | (WELCOME & config.capabilities())).map_err(refused)?;
         let _ = (config.set_max_write(MAX_WRITE_BYTES), config.set_max_background(MAX_BACKGROUND));
         Ok(())
     }
@@ -149,10 +152,17 @@ impl Filesystem for Adapter {
         let backdates = [atime, mtime].iter().any(|time| matches!(time, Some(TimeOrNow::SpecificTime(_))));
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let mode = mode.map(|mode| (mode & 0o7777) as u16);
+        let [owners, groups] = self.mount.numbers.swaps;
+        let (uid, gid) = (uid.map(|uid| owners.apply(uid)), gid.map(|gid| groups.apply(gid)));
         let patch = AttrPatch { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time) };
         let call = self.call(Op::Setattr, req, reply).needing(|| Need::to_patch(id, &patch, backdates, fh.is_some()));
         let work = |m: Arc<Mount>| async move { m.client.set_attributes(id, &patch, fh.map(handle)).await.map(unkept) };
         call.obstructing(id).run(work, Mount::reply_attributes);
+    }
+
+    fn access(&self, req: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
+        let need = Need::Access(self.id(ino), mask.bits() as u16 & 7);
+        self.call(Op::Getattr, req, reply).needing(|| [need]).run(|_| async { Ok(()) }, done);
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
@@ -303,10 +313,13 @@ impl Filesystem for Adapter {
         self.fsync(req, ino, fh, data_only, reply);
     }
 
-    fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.call(Op::Statfs, req, reply).at_any_time().run(|m| async move { m.usage().await }, |_, reply, usage| {
+    fn statfs(&self, req: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        let (id, uid) = (self.id(ino), self.caller(req).uid);
+        let work = |m: Arc<Mount>| async move { m.usage(id, uid).await };
+        self.call(Op::Statfs, req, reply).at_any_time().run(work, |_, reply, usage| {
             let (used, free) = (usage.used_bytes.div_ceil(BLOCK_BYTES.into()), usage.free_bytes / u64::from(BLOCK_BYTES));
-            let (spare, name_bytes) = (usage.free_bytes / BYTES_PER_FREE_INODE, MAX_NAME_BYTES as u32);
+            let spare = usage.free_inodes.unwrap_or(usage.free_bytes / BYTES_PER_FREE_INODE);
+            let name_bytes = MAX_NAME_BYTES as u32;
             reply.statfs(used + free, free, free, usage.inodes + spare, spare, BLOCK_BYTES, name_bytes, BLOCK_BYTES);
         });
     }

@@ -3,6 +3,7 @@
 //! fuser refuses `FUSE_INTERRUPT`, and the kernel waits out a delivered request even after `SIGKILL`. So a request
 //! that has to wait watches its caller's pending signals itself.
 
+use parking_lot::Mutex;
 use std::fs;
 use std::time::Duration;
 
@@ -26,7 +27,7 @@ pub struct Caller {
     pub thread: u32,
     pub uid: u32,
     pub gid: u32,
-    /// It is root to the kernel, which has therefore checked nothing, but has no privileges here.
+    /// The kernel has checked none of its permissions, and it has no privileges here.
     pub squashed: bool,
 }
 
@@ -67,6 +68,17 @@ impl Caller {
                 .map(|text| String::from_utf8_lossy(&text).into())
                 .unwrap_or_default(),
         )
+    }
+
+    /// 0 if it is not known.
+    pub fn process(self) -> u32 {
+        /// The last thread and its process. `rm -r` asks for every file.
+        static LAST: Mutex<(u32, u32)> = Mutex::new((0, 0));
+        let mut last = LAST.lock();
+        if last.0 != self.thread {
+            *last = (self.thread, self.status().field("Tgid").parse().unwrap_or(0));
+        }
+        last.1
     }
 
     async fn watch(self, pending: fn(&Status) -> u64) {

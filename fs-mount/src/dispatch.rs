@@ -6,8 +6,9 @@ use crate::caller::Caller;
 use crate::squashing::Need;
 use crate::stats::Op;
 use crate::translate::errno;
-use dfs_client::{Error, Result};
+use dfs_client::{Error, Result, on_behalf_of};
 use dfs_common::ids::InodeId;
+use dfs_common::namespace::Actor;
 use fuser::Errno;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -82,7 +83,8 @@ impl<R: Reply> Call<'_, R> {
             mount.stats.record(op, began.elapsed(), fault);
         };
         let _in_runtime = runtime.enter();
-        let mut work: Work<T> = Box::pin(work(mount.clone()));
+        let actor = Actor { uid: caller.uid, process: if matches!(op, Op::Remove) { caller.process() } else { 0 } };
+        let mut work: Work<T> = Box::pin(on_behalf_of(actor, work(mount.clone())));
         if early || !needs.is_empty() {
             work = guarded(mount.clone(), early, needs, work);
         }

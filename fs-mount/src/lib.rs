@@ -43,6 +43,8 @@ struct Mount {
     info: MountInfo,
     /// Mounted with `-o sync`.
     sync_writes: bool,
+    /// Every caller acts as this user.
+    person: Option<dfs_common::namespace::Person>,
 }
 
 /// A mount that the kernel knows of. Its requests wait until [`Self::serve`].
@@ -68,7 +70,8 @@ pub fn mount(
     let is_root = nix::unistd::geteuid().is_root();
 
     let mut config = Config::default();
-    config.acl = if is_root || options.allow_other { SessionACL::All } else { SessionACL::Owner };
+    let person = client.rights().person;
+    config.acl = if (is_root && person.is_none()) || options.allow_other { SessionACL::All } else { SessionACL::Owner };
     config.n_threads =
         Some(std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2).clamp(1, MAX_FUSE_THREADS));
     config.mount_options = options.kernel_flags(is_root, client.rights());
@@ -76,9 +79,9 @@ pub fn mount(
         // fusermount3 takes its options as one list, which a comma in the name would split.
         MountOption::FSName(if is_root { source.into() } else { source.replace([',', '\\'], "_") }),
         MountOption::CUSTOM("subtype=dfs".into()),
-        MountOption::DefaultPermissions,
     ]);
-    let mount = Mount { client, kernel: kernel.clone(), root, numbers, stats, info, sync_writes: options.sync };
+    config.mount_options.extend(person.is_none().then_some(MountOption::DefaultPermissions));
+    let mount = Mount { client, kernel: kernel.clone(), root, numbers, stats, info, sync_writes: options.sync, person };
     let session = Session::new(Adapter::new(mount), path, &config)?;
     kernel.connect(notifier::Notifier::new(&session)?);
     let mut _sentinel = None;

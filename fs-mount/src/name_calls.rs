@@ -14,10 +14,13 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
 /// The least that an entry takes in a reply.
 const LISTED_BYTES: usize = 160;
+
+/// Inode numbers are never reused, but the kernel must take a directory from the trash for a new one.
+fn generation(stat: &Stat) -> Generation {
+    Generation(stat.inode.revivals.into())
+}
 
 /// For replies to a change. The kernel takes their attributes even if an invalidation has overtaken them.
 pub fn unkept(stat: Stat) -> Stat {
@@ -64,8 +67,8 @@ impl Mount {
         Ok(stat)
     }
 
-    pub async fn usage(&self) -> Result<Usage> {
-        if self.root.is_known() { self.client.usage().await } else { Ok(Usage::default()) }
+    pub async fn usage(&self, inode: InodeId, uid: u32) -> Result<Usage> {
+        if self.root.is_known() { self.client.usage(inode, uid).await } else { Ok(Usage::default()) }
     }
 
     pub async fn settle(&self, found: Found) -> Result<Found> {
@@ -87,7 +90,7 @@ impl Mount {
             &self.life(stat.valid_until),
             &self.life(name_valid_until),
             &self.numbers.attributes(&stat),
-            GENERATION,
+            generation(&stat),
         );
     }
 
@@ -97,7 +100,13 @@ impl Mount {
     }
 
     pub fn reply_created(&self, reply: ReplyCreate, (found, (handle, flags)): (Found, OpenReply)) {
-        reply.created(&self.shorter_life(&found), &self.numbers.attributes(&found.stat), GENERATION, handle, flags);
+        reply.created(
+            &self.shorter_life(&found),
+            &self.numbers.attributes(&found.stat),
+            generation(&found.stat),
+            handle,
+            flags,
+        );
     }
 
     /// The kernel looked the name up and found nothing, but another mount may have made it since. Without `O_EXCL`
@@ -156,19 +165,26 @@ impl Mount {
     }
 
     pub fn reply_page(&self, mut reply: ReplyDirectoryPlus, Page { dots, entries }: Page) {
-        let mut add = |name: &[u8], next, life, attributes: fuser::FileAttr| {
-            reply.add(attributes.ino, next, OsStr::from_bytes(name), &life, &attributes, GENERATION)
+        let mut add = |name: &[u8], next, life, attributes: fuser::FileAttr, generation| {
+            reply.add(attributes.ino, next, OsStr::from_bytes(name), &life, &attributes, generation)
         };
         let mut full = false;
         for (name, id, next) in dots {
-            full = add(name.as_bytes(), next, Duration::ZERO, self.numbers.withheld_attributes(id, Kind::Directory));
+            full = add(
+                name.as_bytes(),
+                next,
+                Duration::ZERO,
+                self.numbers.withheld_attributes(id, Kind::Directory),
+                Generation(0),
+            );
         }
         for Listed { name, entry, next, found } in entries {
             let (life, attributes) = match &found {
                 Some(found) => (self.shorter_life(found), self.numbers.attributes(&found.stat)),
                 None => (Duration::ZERO, self.numbers.withheld_attributes(entry.inode, entry.kind)),
             };
-            full = full || add(name.as_bytes(), next, life, attributes);
+            let generation = found.map_or(Generation(0), |found| generation(&found.stat));
+            full = full || add(name.as_bytes(), next, life, attributes, generation);
             if full {
                 self.client.forget(entry.inode, 1);
             }

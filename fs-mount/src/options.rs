@@ -104,8 +104,9 @@ impl MountOptions {
         Ok(options)
     }
 
-    /// Only root's mounts may honour set-id bits and devices.
+    /// Only root's mounts may honour set-id bits and devices, and not with a login.
     pub(crate) fn kernel_flags(&self, is_root: bool, rights: Rights) -> Vec<MountOption> {
+        let is_root = is_root && rights.person.is_none();
         let flags = [
             (self.read_only || rights.read_only, MountOption::RO),
             (self.sync, MountOption::Sync),

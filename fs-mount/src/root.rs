@@ -1,6 +1,6 @@
 //! The directory at the top of a mount. One that is mounted before its servers answer learns of it later.
 
-use crate::translate::Numbers;
+use crate::translate::{Numbers, Swap};
 use dfs_client::{Client, Error, Options, Result};
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::Refusal;
@@ -41,7 +41,10 @@ impl Root {
         } else {
             Some(open(client, subdirectory).await?)
         };
-        let numbers = Numbers { root: Arc::new(found.map(Into::into).unwrap_or_default()) };
+        let numbers = Numbers {
+            root: Arc::new(found.map(Into::into).unwrap_or_default()),
+            swaps: Swap::for_mounter(client.rights().person),
+        };
         let (answers, answer) = watch::channel(None);
         if found.is_none() {
             tokio::spawn(search(client.clone(), subdirectory.into(), numbers.clone(), answers));

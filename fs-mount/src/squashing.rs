@@ -1,7 +1,7 @@
-//! Root as the user `nobody`, on a mount whose credential squashes it.
+//! The permission checks that the kernel does not make: root's, as `nobody`, under a credential that squashes it; and
+//! everyone's, as the person, under a login, whose uid and groups this machine knows nothing of.
 //!
-//! The kernel checks every other user's permissions, but lets root through; so root's are checked here. The servers
-//! do not rely on that: they have a rule of their own, which holds for whatever ids a host states.
+//! The servers do not rely on these: they have rules of their own, which hold whatever a client states.
 
 use crate::Mount;
 use crate::caller::Caller;
@@ -28,6 +28,8 @@ pub enum Need {
         name: Name,
         moves: bool,
     },
+    /// To give it this group.
+    Join(InodeId, u32),
     /// It is refused whatever the permissions.
     Never(Refusal),
 }
@@ -60,9 +62,9 @@ impl Need {
 
     /// `backdates` if a time is given, and `open` if it comes through a handle, whose opening was checked.
     pub fn to_patch(id: InodeId, patch: &AttrPatch, backdates: bool, open: bool) -> Option<Self> {
-        if patch.gid.is_some_and(|gid| gid != NOBODY) {
-            Some(Self::Never(Refusal::NotPermitted))
-        } else if patch.mode.is_some() || patch.uid.is_some() || patch.gid.is_some() || backdates {
+        if let Some(gid) = patch.gid {
+            Some(Self::Join(id, gid))
+        } else if patch.mode.is_some() || patch.uid.is_some() || backdates {
             Some(Self::Own(id))
         } else if patch.size.is_some() {
             (!open).then_some(Self::Access(id, WRITE))
@@ -84,36 +86,49 @@ impl Need {
 }
 
 impl Mount {
-    /// A uid or a gid, as this mount states it.
-    pub fn squash(&self, id: u32) -> u32 {
-        if id == 0 && self.client.rights().squash_root { NOBODY } else { id }
+    /// Who a caller is whose permissions are checked here.
+    fn stand_in(&self) -> (u32, &[u32]) {
+        self.person.as_ref().map_or((NOBODY, &[NOBODY]), |person| (person.uid, person.groups()))
+    }
+
+    /// The owner and the group of a new inode, as this mount states them.
+    pub fn squash(&self, uid: u32, gid: u32) -> (u32, u32) {
+        let squash = |id| if id == 0 && self.client.rights().squash_root { NOBODY } else { id };
+        self.person.map_or((squash(uid), squash(gid)), |person| (person.uid, person.gid()))
     }
 
     pub fn squash_caller(&self, caller: Caller) -> Caller {
-        let squashed = self.squash(caller.uid) != caller.uid;
-        if squashed { Caller { uid: NOBODY, gid: NOBODY, squashed, ..caller } } else { caller }
+        let squashed = self.person.is_some() || (caller.uid == 0 && self.client.rights().squash_root);
+        let (uid, groups) = self.stand_in();
+        if squashed { Caller { uid, gid: groups[0], squashed, ..caller } } else { caller }
     }
 
-    async fn nobody_may(&self, Stat { id, inode, .. }: &Stat, bits: u16) -> Result<bool> {
+    async fn stand_in_may(&self, Stat { id, inode, .. }: &Stat, bits: u16) -> Result<bool> {
         let acl = match inode.has_xattrs() {
             true => self.client.with_xattrs(*id, |xattrs| xattrs.get(ACL_ACCESS).cloned()).await?,
             false => None,
         };
-        Ok(permits(inode, acl.as_deref(), NOBODY, NOBODY, bits))
+        let (uid, groups) = self.stand_in();
+        Ok(permits(inode, acl.as_deref(), uid, groups, bits))
     }
 
     pub async fn check_squashed(&self, need: Need) -> Result<()> {
-        let (stat, owns) = (|id| self.client.stat(id), |stat: &Stat| stat.inode.uid == NOBODY);
+        let (stat, owns) = (|id| self.client.stat(id), |stat: &Stat| stat.inode.uid == self.stand_in().0);
         let (permitted, refusal) = match need {
-            Need::Access(id, bits) => (self.nobody_may(&stat(id).await?, bits).await?, Refusal::Denied),
+            Need::Access(id, bits) if bits & WRITE != 0 && id.is_frozen() => (false, Refusal::ReadOnly),
+            Need::Access(id, bits) => (self.stand_in_may(&stat(id).await?, bits).await?, Refusal::Denied),
             Need::Own(id) => (owns(&stat(id).await?), Refusal::NotPermitted),
+            Need::Join(id, gid) => {
+                let stat = stat(id).await?;
+                (owns(&stat) && (gid == stat.inode.gid || self.stand_in().1.contains(&gid)), Refusal::NotPermitted)
+            }
             Need::OwnOrWrite(id) => {
                 let stat = stat(id).await?;
-                (owns(&stat) || self.nobody_may(&stat, WRITE).await?, Refusal::Denied)
+                (owns(&stat) || self.stand_in_may(&stat, WRITE).await?, Refusal::Denied)
             }
             Need::Link(id) => {
                 let stat = stat(id).await?;
-                (owns(&stat) || self.nobody_may(&stat, READ | WRITE).await?, Refusal::NotPermitted)
+                (owns(&stat) || self.stand_in_may(&stat, READ | WRITE).await?, Refusal::NotPermitted)
             }
             Need::Unlink { dir, name, moves } => {
                 let named = match self.client.lookup(dir, &name).await {
@@ -121,7 +136,7 @@ impl Mount {
                     found => found?.stat,
                 };
                 self.client.forget(named.id, 1);
-                if moves && named.inode.is_directory() && !self.nobody_may(&named, WRITE).await? {
+                if moves && named.inode.is_directory() && !self.stand_in_may(&named, WRITE).await? {
                     return Err(Refusal::Denied.into());
                 }
                 let dir = stat(dir).await?;

@@ -3,8 +3,9 @@
 use dfs_client::{Error, Stat};
 use dfs_common::ids::InodeId;
 use dfs_common::locks::{Lock, LockKind};
-use dfs_common::namespace::{Inode, Kind, Name, Refusal};
+use dfs_common::namespace::{Inode, Kind, Name, Person, Refusal};
 use fuser::{Errno, FileAttr, FileType, INodeNo};
+use nix::unistd::{getegid, geteuid};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
@@ -13,10 +14,27 @@ use std::sync::{Arc, OnceLock};
 const IO_BYTES: u32 = 128 << 10;
 const DIRECTORY_BYTES: u64 = 4096;
 
+/// Two ids that stand for each other, so that whoever has mounted with a login sees that user's files as their own.
+#[derive(Clone, Copy, Default)]
+pub struct Swap(u32, u32);
+
+impl Swap {
+    pub fn for_mounter(person: Option<Person>) -> [Self; 2] {
+        let swaps = |person: Person| [Self(person.uid, geteuid().into()), Self(person.gid(), getegid().into())];
+        person.filter(|_| !geteuid().is_root()).map(swaps).unwrap_or_default()
+    }
+
+    pub fn apply(self, id: u32) -> u32 {
+        [(self.0, self.1), (self.1, self.0)].into_iter().find(|&(from, _)| from == id).map_or(id, |(_, to)| to)
+    }
+}
+
 /// The kernel calls the top of a mount 1, whichever directory it is.
 #[derive(Clone, Default)]
 pub struct Numbers {
     pub root: Arc<OnceLock<InodeId>>,
+    /// For owners, and for groups.
+    pub swaps: [Swap; 2],
 }
 
 impl Numbers {
@@ -53,8 +71,8 @@ impl Numbers {
             kind: file_type(inode.kind),
             perm: inode.mode,
             nlink: inode.links,
-            uid: inode.uid,
-            gid: inode.gid,
+            uid: self.swaps[0].apply(inode.uid),
+            gid: self.swaps[1].apply(inode.gid),
             rdev: inode.device,
             blksize: if inode.kind == Kind::File { IO_BYTES } else { DIRECTORY_BYTES as u32 },
             flags: 0,

@@ -46,6 +46,7 @@ def pauses(kills: list[float], spans: Spans) -> list[float]:
 def suite(trial: Trial) -> str:
     cluster = Cluster(trial, Network(trial.scratch / "net").bridge(), trial.scratch)
     cluster.dfs("set", "delete-grace", "3s")
+    cluster.dfs("set", "trash-keep", "2s")
     crew: Crew[Spans] = Crew(trial)
     for name in CHORES:
         (cluster.paths["a"] / name).mkdir()

@@ -20,7 +20,7 @@ from subjects import SUBJECTS
 
 ROUND_SECONDS = 45
 # Short, so that the background jobs run among the faults.
-SETTINGS = {"repair-after": "5s", "pack-after": "2s", "delete-grace": "3s", "sweep-every": "40s"}
+SETTINGS = {"trash-keep": "2s", "repair-after": "5s", "pack-after": "2s", "delete-grace": "3s", "sweep-every": "40s"}
 # Some faults outlast the timeout, and some a session's 9 s.
 TIMEOUT_SECONDS = 7
 FAULT_SECONDS = ((0.1, 1), (2, 5), (2, 5), (8, 13))

@@ -18,7 +18,7 @@ from edits import Files, edits, surviving_prefix
 from kit import KIB, Failure, Trial, contents, eventually, fsync, require
 from network import CLIENTS, Network
 
-SETTINGS = {"pack-after": "1s", "delete-grace": "1s"}
+SETTINGS = {"trash-keep": "2s", "pack-after": "1s", "delete-grace": "1s"}
 PACE_SECONDS = 0.02
 KEEP_ONE_CUT_IN = 5
 # So that even on a slow machine, every cut has acknowledged stripes to lose.

@@ -83,6 +83,7 @@ def cluster(*flags: str) -> Iterator[Cluster]:
     started.dfs("up", started.data, "--detach", "--no-mount", *flags)
     try:
         started.dfs("set", "delete-grace", "1s")
+        started.dfs("set", "trash-keep", "off")
         yield started
         started.dfs("fsck", "--deep")
     except BaseException:

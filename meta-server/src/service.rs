@@ -7,6 +7,8 @@ use async_trait::async_trait;
 use dfs_common::net::{Frame, NetError, Peer, Service, Stream};
 use dfs_common::trust::{Identity, Role};
 use dfs_common::wire::meta::{MetaError, MetaReply, MetaRequest, MetaResult, VERSION, Whois};
+use dfs_common::wire::tree::TreeRequest;
+use dfs_common::wire::users::UserRequest;
 use std::sync::Arc;
 
 pub struct MetaService(pub Arc<Server>);
@@ -15,7 +17,7 @@ fn permits(peer: &Identity, request: &MetaRequest) -> bool {
     use MetaRequest::*;
     match request {
         Whois => true,
-        Enrol(_) => peer.role == Role::Guest,
+        Enrol(_) | Login(_) => peer.role == Role::Guest,
         Renew => peer.role != Role::Guest,
         Raft => peer.role == Role::Meta,
         Join(member) => peer.server_id(Role::Meta) == Some(member.id),
@@ -23,7 +25,10 @@ fn permits(peer: &Identity, request: &MetaRequest) -> bool {
         Heartbeat(_) => peer.role == Role::Block,
         Commit(_) | GrantInodes { .. } => peer.role.may_mount() && !peer.rights.read_only,
         Attach(_) | OpenSession { .. } | CloseSession(_) | GrantRange { .. } => peer.role.may_mount(),
-        ReportBad { .. } | Usage | Status => peer.role.may_mount(),
+        Users(UserRequest::List) => peer.role.may_mount(),
+        Users(_) => peer.role == Role::Admin,
+        Tree { request: TreeRequest::SetQuota { .. }, .. } => peer.role == Role::Admin,
+        ReportBad { .. } | Usage { .. } | Status | Tree { .. } => peer.role.may_mount(),
         Set { .. } | Invite(_) | Members | Revoke { .. } | Remove { .. } | Drain { .. } => peer.role == Role::Admin,
         Jobs | StartJob { .. } | Fsck { .. } => peer.role == Role::Admin,
         Backup { .. } | Backups | ForgetBackup { .. } | FinishRestore => peer.role == Role::Admin,

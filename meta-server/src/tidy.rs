@@ -31,6 +31,7 @@ const MIN_GARBAGE_BYTES: u64 = 256 * KIB as u64;
 const EMPTY_LOG_BYTES: u64 = 512 * KIB as u64;
 /// A guess on the low side, for records that no compaction has measured yet.
 const RECORD_BYTES: u64 = 150;
+const EVENTS_PER_RECORD: u64 = 6;
 const PURGE_WAIT: Duration = Duration::from_secs(1);
 
 /// The state just after a compaction, from which the live part of a later one is estimated.
@@ -42,7 +43,8 @@ struct Measure {
 }
 
 fn records(totals: &Totals) -> u64 {
-    totals.inodes + totals.stripes + totals.dead_shards
+    let events: u64 = totals.events.iter().map(|kept| kept.end - kept.start).sum();
+    totals.inodes + totals.stripes + totals.dead_shards + totals.trash_items + events / EVENTS_PER_RECORD
 }
 
 impl Measure {

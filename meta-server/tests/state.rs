@@ -33,7 +33,8 @@ impl State {
     }
 
     fn commit(&self, number: u64, stripes: &[Layout], ops: &[Op]) -> Outcome {
-        let changes = ops.iter().map(|op| Change { time: Default::default(), op: op.clone() }).collect();
+        let changes =
+            ops.iter().map(|op| Change { time: Default::default(), by: Default::default(), op: op.clone() }).collect();
         self.run(Command::Commit(Batch {
             session: SESSION,
             number,
@@ -143,6 +144,7 @@ fn a_repeated_opening_gets_the_same_session_and_a_repeated_format_does_nothing()
 #[test]
 fn a_stripe_dies_with_its_last_use_and_nothing_is_left_behind() {
     let state = State::new();
+    state.run(Command::Set { key: "trash-keep".into(), value: "off".into() });
     let empty = state.tables();
     let layout = Layout { stripe: STRIPE, code: "1+0".parse().unwrap(), len: 1000, servers: vec![SERVER] };
     let copy = Op::CopyRange { from: InodeId(2), range: 0..10, to: InodeId(3), offset: 0 };
@@ -161,6 +163,7 @@ fn a_stripe_dies_with_its_last_use_and_nothing_is_left_behind() {
     state.run(Command::Purge(vec![InodeId(3)]));
     assert_eq!((state.totals().stripes, state.totals().dead_shards), (0, 1));
     state.run(Command::Erased { server: SERVER, below: 1 });
+    state.run(Command::ForgetEvents { before: state.totals().events.map(|kept| kept.end) });
     assert_eq!(state.tables(), empty);
 }
 
@@ -236,7 +239,7 @@ fn a_shard_is_garbage_only_once_its_writer_can_no_longer_commit_it_and_never_una
     let state = State::new();
     let (kept, unsent) = (layout(STRIPE, 9, SERVER), |number| layout(StripeId { number, ..STRIPE }, 9, SERVER));
     let changes = [create(2), write(2, Extent::whole_stripe(0, STRIPE, 9))]
-        .map(|op| Change { time: Default::default(), op })
+        .map(|op| Change { time: Default::default(), by: Default::default(), op })
         .into();
     state.run(Command::Commit(Batch {
         session: SESSION,

@@ -3,7 +3,7 @@
 use crate::cluster::Cluster;
 use crate::history::SharedFile;
 use crate::journal;
-use crate::workload::{Mount, Outcome, Worker};
+use crate::workload::{Mount, Outcome, Worker, keepsakes};
 use dfs_common::ids::InodeId;
 use dfs_common::wire::meta::{MetaError, MetaReply, MetaRequest, MetaResult};
 use dfs_common::wire::report::{FsckReport, JobReport};
@@ -88,6 +88,7 @@ pub async fn read_everything(mount: &Mount, auditor: &Worker, workers: &mut [Wor
     for file in SharedFile::ALL {
         auditor.read_shared(mount, file).await?;
     }
+    keepsakes::check_quota(mount).await?;
     for worker in workers {
         worker.audit_home(mount).await?;
     }
@@ -107,6 +108,9 @@ async fn remove_contents(mount: &Mount, dir: InodeId) -> Outcome {
 
 /// Removes every file. All space must then return, that of abandoned writes and interrupted jobs too.
 pub async fn empty_the_disks(cluster: &Cluster, mount: &Mount) -> Result<(), String> {
+    keepsakes::delete_all_snapshots(mount)
+        .await
+        .map_err(|trouble| format!("cannot delete the snapshots: {trouble}"))?;
     remove_contents(mount, InodeId::ROOT).await.map_err(|trouble| format!("cannot remove the files: {trouble}"))?;
     mount.client.shut_down(CALL_LIMIT).await.map_err(|error| format!("cannot unmount: {error}"))?;
     journal::count("disks emptied");

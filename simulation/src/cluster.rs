@@ -3,7 +3,7 @@
 use crate::disks::Segments;
 use crate::network::Net;
 use crate::process::Process;
-use crate::workload::{Mount, USER};
+use crate::workload::{Mount, USER, keepsakes};
 use crate::{Sabotage, dice, journal, servers};
 use dfs_client::Options;
 use dfs_common::ids::ServerId;
@@ -51,6 +51,7 @@ fn settings() -> BTreeMap<String, String> {
         ("repair-after", dice::one_of(["0s", "2s", "6s"])),
         ("scrub-every", dice::one_of(["10s", "25s"])),
         ("sweep-every", dice::one_of(["3s", "12s"])),
+        ("trash-keep", keepsakes::TRASH_KEEP),
     ];
     journal::event(format_args!("settings: {settings:?}"));
     settings.into_iter().map(|(key, value)| (key.into(), value.into())).collect()

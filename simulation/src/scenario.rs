@@ -3,10 +3,11 @@
 use crate::cluster::Cluster;
 use crate::faults::{Severity, Storm};
 use crate::journal::{self, Report};
-use crate::workload::{Mount, Pace, Worker};
+use crate::workload::{Mount, Pace, Worker, keepsakes};
 use crate::{audit, dice};
 use dfs_common::namespace::Rights;
 use dfs_common::trust::{Authority, Identity, Role};
+use dfs_common::wire::meta::MetaRequest;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::watch;
@@ -63,6 +64,14 @@ async fn run(seed: u64, sabotage: Option<Sabotage>, authority: &Authority) -> Re
     let mut auditor = Worker::new(clients, true, &history);
     let mount = cluster.mount("preparer", &auditor.options).await;
     auditor.prepare(&mount, clients).await.map_err(|trouble| format!("cannot make the first files: {trouble}"))?;
+    for request in keepsakes::prepare(&mount).await.map_err(|trouble| trouble.to_string())? {
+        let request = MetaRequest::Tree { request, acting_as: None };
+        cluster
+            .operator
+            .call_within(FINISH_LIMIT, &request)
+            .await
+            .map_err(|error| format!("cannot set a quota: {error}"))?;
+    }
     mount.client.shut_down(FINISH_LIMIT).await.map_err(|error| format!("cannot unmount: {error}"))?;
     drop(mount);
 

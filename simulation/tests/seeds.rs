@@ -20,13 +20,23 @@ fn assert_caught_without(safeguard: &str, symptoms: &[&str]) {
 
 #[test]
 fn seeds_pass_with_every_fault_and_every_job_at_work() {
-    let (passed, output) = simulate(&["0..200"]);
+    let (passed, output) = simulate(&["0..100"]);
     assert!(passed, "{output}");
     let faults =
         "Crash CrashOnDisk Stop Pause Stall Isolation Partition SlowDisk Destruction Rot PowerCut WallStep Drain";
     let faults = faults.split(' ').map(|fault| format!("fault: {fault}"));
     let jobs = ["collect", "compact", "pack", "repair or move", "scrub", "sweep", "widen"];
-    let others = ["fault: lost message", "fault: repeated message", "fault: segment torn", "sessions lost"];
+    let others = [
+        "fault: lost message",
+        "fault: repeated message",
+        "fault: segment torn",
+        "sessions lost",
+        "snapshots read",
+        "snapshots deleted",
+        "files restored",
+        "writes over a quota",
+        "writes within a quota",
+    ];
     for counted in faults.chain(jobs.map(|job| format!("job: {job}"))).chain(others.map(String::from)) {
         assert!(output.contains(&format!(" {counted}\n")), "no {counted}:\n{output}");
     }

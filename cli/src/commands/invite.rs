@@ -60,9 +60,9 @@ pub struct Args {
     cluster: cluster::Which,
 }
 
-fn parse_life(text: &str) -> Result<Duration, &'static str> {
-    let life = humantime::parse_duration(text).ok().filter(|life| life.as_secs() > 0);
-    life.ok_or("write a duration of at least a second, like 10m, 1h or 7d")
+fn parse_life(text: &str) -> Result<Duration, String> {
+    let life = dfs_common::units::parse_span(text)?;
+    if life.as_secs() > 0 { Ok(life) } else { Err("write a duration of at least a second, like 10m, 1h or 7d".into()) }
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -81,7 +81,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             Guest::Storage => Invited::Storage,
             Guest::Meta => Invited::Meta,
             Guest::Disk => Invited::Disk,
-            Guest::Host => Invited::Host(Rights { top, read_only: args.read_only, squash_root: args.squash_root }),
+            Guest::Host => {
+                Invited::Host(Rights { top, read_only: args.read_only, squash_root: args.squash_root, person: None })
+            }
             Guest::Admin => Invited::Admin,
         };
         token(leader, &config, invited, life).await

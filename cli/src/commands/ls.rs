@@ -2,13 +2,12 @@
 
 use crate::Usage;
 use crate::files::walk::Walk;
-use crate::files::{FileCommand, Follow, Operand};
-use crate::output::{Format, date};
+use crate::files::{FileCommand, Follow, Operand, put_path};
+use crate::output::{Format, Listing, date};
 use dfs_client::paths::{Filesystem, Kind, Metadata, escaped};
 use dfs_common::clock::Timestamp;
 use serde_json::{Value, json};
-use std::io::{self, BufWriter, Write};
-use std::os::unix::ffi::OsStrExt;
+
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -35,13 +34,9 @@ impl FileCommand for Args {
     }
 
     async fn execute(self, fs: &Filesystem) -> anyhow::Result<()> {
-        let (mut output, mut is_first) = (BufWriter::new(io::stdout()), true);
-        let mut print = |path: &Path, name: &Path, found: &Metadata| match self.format.json {
-            true => {
-                writeln!(output, "{}{}", if std::mem::take(&mut is_first) { "[" } else { "," }, as_json(path, found))
-            }
-            false if self.long => writeln!(output, "{}", as_line(name, found)),
-            false => writeln!(output, "{}", escaped(name)),
+        let mut listing = Listing::new(&self.format);
+        let mut print = |path: &Path, name: &Path, found: &Metadata| {
+            listing.add(|| as_json(path, found), || if self.long { as_line(name, found) } else { escaped(name) })
         };
         for top in &self.paths {
             let found = fs.lstat(top).await?;
@@ -54,10 +49,7 @@ impl FileCommand for Args {
                 print(&path, path.strip_prefix(top).ok().filter(|_| self.paths.len() == 1).unwrap_or(&path), &found)?;
             }
         }
-        if self.format.json {
-            writeln!(output, "{}]", if is_first { "[" } else { "" })?;
-        }
-        Ok(output.flush()?)
+        Ok(listing.end()?)
     }
 }
 
@@ -99,12 +91,7 @@ fn as_json(path: &Path, found: &Metadata) -> Value {
     });
     let target = found.target.as_ref().map(|target| target.as_os_str());
     for (key, text) in [("path", Some(path.as_os_str())), ("name", path.file_name()), ("target", target)] {
-        entry[key] = json!(text.map(|text| text.to_string_lossy()));
-        // JSON has no room for other bytes.
-        if let Some(text) = text.filter(|text| text.to_str().is_none()) {
-            entry[format!("{key}_hex")] =
-                text.as_bytes().iter().map(|byte| format!("{byte:02x}")).collect::<String>().into();
-        }
+        put_path(&mut entry, key, text);
     }
     entry
 }

@@ -50,7 +50,7 @@ impl FileCommand for Args {
         if let Some((_, first, _)) = replaced.first() {
             let more = replaced.len() as u64 - 1;
             let more = if more == 0 { String::new() } else { format!(" and {}", count(more, "other file")) };
-            ask(consent, format!("This replaces {}{more}, for good.", shown(first))).await?;
+            ask(consent, format!("This replaces {}{more}.", shown(first))).await?;
         }
         for (from, to, replaces) in moves {
             if replaces { fs.rename(from, to).await } else { fs.rename_new(from, to).await }?;

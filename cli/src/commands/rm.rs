@@ -73,11 +73,6 @@ impl Args {
         }
         let more = self.paths.len() as u64 - 1;
         let more = if more == 0 { String::new() } else { format!(" and {}", count(more, "other path")) };
-        Ok(format!(
-            "This removes {}{more} for good, with {} ({}) inside.",
-            shown(trees[0]),
-            count(files, "file"),
-            size(bytes)
-        ))
+        Ok(format!("This removes {}{more}, with {} ({}) inside.", shown(trees[0]), count(files, "file"), size(bytes)))
     }
 }

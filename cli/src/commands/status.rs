@@ -63,6 +63,12 @@ fn summary(status: &Status) -> String {
         ("Stripes", format!("{} ({} degraded, {} lost)", stripes.total, stripes.degraded, stripes.lost)),
         ("Sessions", status.sessions.to_string()),
     ];
+    if status.trash_items > 0 {
+        rows.push(("Trash", format!("{}, with {}", count(status.trash_items, "item"), size(status.trash_bytes))));
+    }
+    if status.snapshots > 0 {
+        rows.push(("Snapshots", status.snapshots.to_string()));
+    }
     if status.backups > 0 {
         rows.push(("Backups", format!("{}, keeping {} of deleted data", status.backups, size(status.pinned_bytes))));
     }

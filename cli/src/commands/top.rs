@@ -32,7 +32,7 @@ pub struct Args {
 
 fn parse_interval(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let interval = seconds.or_else(|| humantime::parse_duration(text).ok());
+    let interval = seconds.or_else(|| dfs_common::units::parse_span(text).ok());
     interval.filter(|&interval| interval >= SHORTEST_INTERVAL).ok_or("write a time of at least 10ms, such as 2s".into())
 }
 

@@ -73,7 +73,7 @@ impl Copying<'_> {
         let plan = self.pass(options.clone().dry_run(true).replace(true), None).await?;
         let replaced = sum(&plan, |tally| tally.replaced);
         if replaced > 0 {
-            let consequence = format!("This replaces {} at {destination}, for good.", count(replaced, "existing file"));
+            let consequence = format!("This replaces {} at {destination}.", count(replaced, "existing file"));
             ask(&self.flags.consent, consequence).await?;
         }
         let done = self.pass(options.replace(replaced > 0), Some(&plan)).await?;

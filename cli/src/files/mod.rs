@@ -13,6 +13,8 @@ use dfs_client::paths::{Filesystem, escaped};
 use dfs_client::{Client, Options};
 use operand::Location;
 use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use tokio::runtime::{Builder, Runtime};
@@ -26,6 +28,8 @@ pub static QUESTION: Mutex<()> = Mutex::const_new(());
 pub trait FileCommand: Sized {
     /// What to add to the word of an interruption.
     const AFTERMATH: &str = "";
+    /// An interruption is the way to end it.
+    const IS_ENDLESS: bool = false;
 
     /// The arguments that name files in the cluster.
     fn operands(&mut self) -> Result<Vec<Operand<'_>>, Usage>;
@@ -34,9 +38,10 @@ pub trait FileCommand: Sized {
     async fn execute(self, fs: &Filesystem) -> anyhow::Result<()>;
 
     async fn execute_until(self, fs: &Filesystem, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
+        let fs = fs.for_one_command();
         tokio::select! {
-            done = self.execute(fs) => done,
-            () = stop => Err(anyhow!("interrupted{}", Self::AFTERMATH)),
+            done = self.execute(&fs) => done,
+            () = stop => if Self::IS_ENDLESS { Ok(()) } else { Err(anyhow!("interrupted{}", Self::AFTERMATH)) },
         }
     }
 }
@@ -122,4 +127,23 @@ pub fn require_distinct_names(sources: &[PathBuf]) -> Result<(), Usage> {
         }
         None => Ok(()),
     }
+}
+
+/// Sets a key to a path. JSON has no room for bytes that are not UTF-8, so such a path also comes as `KEY_hex`.
+pub fn put_path(object: &mut serde_json::Value, key: &str, path: Option<&OsStr>) {
+    object[key] = path.map(|path| path.to_string_lossy()).into();
+    if let Some(path) = path.filter(|path| path.to_str().is_none()) {
+        object[format!("{key}_hex")] =
+            path.as_bytes().iter().map(|byte| format!("{byte:02x}")).collect::<String>().into();
+    }
+}
+
+/// An object with its `path`.
+pub fn with_path(mut object: serde_json::Value, path: &Path) -> serde_json::Value {
+    put_path(&mut object, "path", Some(path.as_os_str()));
+    object
+}
+
+pub fn unexpected<T>() -> anyhow::Result<T> {
+    bail!("the leader gave an unexpected reply: are both machines on the same version of dfs?")
 }

@@ -18,7 +18,7 @@ pub struct Opened {
 impl State {
     /// Any hold keeps the inode alive, so opening needs no lease and recalls none.
     pub(super) fn open(&mut self, inode: InodeId, writable: bool) -> std::result::Result<Opened, Stop> {
-        if writable && self.cache.rights.read_only {
+        if writable && (self.cache.rights.read_only || inode.is_frozen()) {
             return Err(Refusal::ReadOnly.into());
         }
         if self.cache.node(inode).is_none() {

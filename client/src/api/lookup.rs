@@ -5,8 +5,8 @@ use crate::cache::{Cached, Errand};
 use crate::error::{Error, Result};
 use crate::state::{State, Stop};
 use dfs_common::clock::Moment;
-use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Entry, Inode, Name, Refusal, SEARCH};
+use dfs_common::ids::{InodeId, Realm};
+use dfs_common::namespace::{Entry, Inode, Name, Refusal, SEARCH, SNAPSHOTS};
 use dfs_common::wire::meta::{MetaReply, MetaRequest, Usage};
 use dfs_common::wire::session::{Hold, Part, Want};
 use std::time::Duration;
@@ -65,7 +65,8 @@ impl State {
         let (now, mut name_valid_until) = (self.now, self.now);
         // The kernel would let root use a cached name in a directory that a squashed root may not search.
         let private = |dir: &Cached| dir.inode.mode & SEARCH == 0;
-        let guarded = self.cache.rights.squash_root && self.cache.under(dir, Hold::Shared).is_none_or(private);
+        let is_squashed_host = self.cache.rights.squash_root && self.cache.rights.person.is_none();
+        let guarded = is_squashed_host && self.cache.under(dir, Hold::Shared).is_none_or(private);
         let calm = self.cache.has_kernel && self.cache.contended_until < now && !guarded;
         if let Some(dir) = self.cache.node(dir) {
             dir.used_at = now;
@@ -90,6 +91,9 @@ impl Client {
     pub async fn lookup(&self, dir: InodeId, name: &Name) -> Result<Found> {
         self.core
             .run(|state| {
+                if name.as_bytes() == SNAPSHOTS && state.cache.leased(dir, Hold::Shared)?.inode.shelves(name) {
+                    return state.found(dir, dir.in_realm(Realm::SHELF));
+                }
                 let entry = state.cache.child(dir, Hold::Shared, name, Hold::Shared)?.ok_or(Refusal::NotFound)?;
                 state.found(dir, entry.inode)
             })
@@ -152,11 +156,11 @@ impl Client {
             .await
     }
 
-    pub async fn usage(&self) -> Result<Usage> {
-        match self.core.await_leader(self.core.leader.call(&MetaRequest::Usage)).await? {
-            Ok(MetaReply::Usage(usage)) => Ok(usage),
-            Ok(_) => Err(Error::Cluster("the leader gave an unexpected reply".into())),
-            Err(error) => Err(Error::Cluster(error.to_string())),
+    /// What `df` shows to this user at this inode.
+    pub async fn usage(&self, inode: InodeId, uid: u32) -> Result<Usage> {
+        match self.call(&MetaRequest::Usage { inode, uid }).await? {
+            MetaReply::Usage(usage) => Ok(usage),
+            _ => Err(Error::unexpected()),
         }
     }
 }

@@ -9,6 +9,7 @@ mod names;
 mod read_path;
 mod read_retries;
 mod short_reads;
+mod trees;
 mod write_path;
 
 pub use doubted_sizes::SizeDoubt;

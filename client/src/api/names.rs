@@ -4,6 +4,7 @@ use super::{Found, Opened};
 use crate::Client;
 use crate::error::{Error, Result};
 use crate::op_log::Seq;
+use crate::quota::Weights;
 use crate::state::{State, Stop};
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{Name, NewInode, Op, Refusal, Rename, RenameMode};
@@ -32,6 +33,9 @@ impl State {
 
     /// The inode of a name that is about to change.
     fn claim(&self, dir: InodeId, name: &Name) -> std::result::Result<Option<InodeId>, Stop> {
+        if self.cache.under(dir, Hold::Shared).is_some_and(|dir| dir.inode.shelves(name)) {
+            return Err(Refusal::ReadOnly.into());
+        }
         Ok(self.cache.child(dir, Hold::Exclusive, name, Hold::Exclusive)?.map(|entry| entry.inode))
     }
 }
@@ -81,13 +85,26 @@ impl Client {
     }
 
     pub async fn rename(&self, from: (InodeId, &Name), to: (InodeId, &Name), mode: RenameMode) -> Result<()> {
+        match self.rename_moving(from, to, mode, &[]).await {
+            Err(Error::CrossesQuota) => self.rename_moving(from, to, mode, &self.weigh([from, to]).await?).await,
+            renamed => renamed,
+        }
+    }
+
+    async fn rename_moving(
+        &self,
+        from: (InodeId, &Name),
+        to: (InodeId, &Name),
+        mode: RenameMode,
+        weights: &Weights,
+    ) -> Result<()> {
         let ((from_dir, from_name), (to_dir, to_name)) = (from, to);
         self.change(|state| {
             let inode = state.claim(from_dir, from_name)?.ok_or(Refusal::NotFound)?;
             let displaced = state.claim(to_dir, to_name)?;
             let (from_name, to_name) = (from_name.clone(), to_name.clone());
-            let seq =
-                state.change(Op::Rename(Rename { from_dir, from_name, inode, to_dir, to_name, displaced, mode }))?;
+            let rename = Rename { from_dir, from_name, inode, to_dir, to_name, displaced, mode };
+            let seq = state.change_moving(Op::Rename(rename), weights)?;
             // The kernel moves its entry, with what life it has left.
             let dirs = [from_dir, to_dir];
             let latest = dirs.iter().filter_map(|&dir| Some(state.cache.node(dir)?.kernel.names_until)).max();

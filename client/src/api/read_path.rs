@@ -87,13 +87,13 @@ impl State {
 
         let (mut segments, edition) = (Vec::new(), cached.edition);
         match run.filter(|run| run.offset < range.end && range.start < run.end()) {
-            None => self.plan_range(cached, range.clone(), &mut segments),
+            None => self.plan_range((inode, cached), range.clone(), &mut segments),
             Some(run) => {
                 let (from, until) = (run.offset.max(range.start), run.end().min(range.end));
-                self.plan_range(cached, range.start..from, &mut segments);
+                self.plan_range((inode, cached), range.start..from, &mut segments);
                 let buffered = &run.bytes[(from - run.offset) as usize..(until - run.offset) as usize];
                 segments.push(Segment::Bytes(Bytes::copy_from_slice(buffered)));
-                self.plan_range(cached, until..range.end, &mut segments);
+                self.plan_range((inode, cached), until..range.end, &mut segments);
             }
         }
 
@@ -101,7 +101,7 @@ impl State {
         let (mut later, window) = (Vec::new(), window.start..window.end.min(size));
         let mapped_until = cached.known_until(window.start).min(window.end);
         if !window.is_empty() {
-            self.plan_range(cached, window.start..mapped_until, &mut later);
+            self.plan_range((inode, cached), window.start..mapped_until, &mut later);
             self.handles.get(handle)?.pattern.started(mapped_until);
         }
         if mapped_until < window.end && self.handles.get(handle)?.pattern.should_map(mapped_until) {
@@ -130,7 +130,7 @@ impl State {
         let mut segments = Vec::new();
         for inode in self.cache.take_expected_files() {
             if let Some(cached) = self.cache.under(inode, Hold::Shared) {
-                self.plan_range(cached, 0..cached.known_until(0).min(cached.inode.size), &mut segments);
+                self.plan_range((inode, cached), 0..cached.known_until(0).min(cached.inode.size), &mut segments);
             }
         }
         let extras = self.cache.look_ahead(reading);
@@ -140,7 +140,7 @@ impl State {
         segments.into_iter().filter_map(Segment::stored).collect()
     }
 
-    fn plan_range(&self, cached: &Cached, range: Range<u64>, segments: &mut Vec<Segment>) {
+    fn plan_range(&self, (file, cached): (InodeId, &Cached), range: Range<u64>, segments: &mut Vec<Segment>) {
         let mut at = range.start;
         for extent in cached.extents(range.clone()) {
             let (from, until) = (extent.offset.max(at), extent.end().min(range.end));
@@ -163,7 +163,8 @@ impl State {
                         else {
                             return segments.push(Segment::Unplaced(*stripe));
                         };
-                        let span = |(index, range)| Span { layout: layout.clone(), index, range, extent: used.clone() };
+                        let span =
+                            |(index, range)| Span { file, layout: layout.clone(), index, range, extent: used.clone() };
                         segments.extend(layout.locate(part).map(span).map(Segment::Stored));
                     }
                 }

@@ -65,8 +65,8 @@ impl State {
     /// Also caches the xattrs that the rules will read when the bytes are logged.
     fn require_write_access(&self, inode: InodeId) -> std::result::Result<(), Stop> {
         if self.cache.rights.squash_root {
-            let has_acl = self.cache.xattrs(inode, Hold::Exclusive)?.contains_key(ACL_ACCESS);
-            if !self.cache.rights.allows(&self.cache.leased(inode, Hold::Exclusive)?.inode, has_acl, WRITE) {
+            let acl = self.cache.xattrs(inode, Hold::Exclusive)?.get(ACL_ACCESS).map(|acl| &acl[..]);
+            if !self.cache.rights.allows(&self.cache.leased(inode, Hold::Exclusive)?.inode, acl, WRITE) {
                 return Err(Refusal::Denied.into());
             }
         }
@@ -108,8 +108,10 @@ impl State {
         let data = &data[..(data.len().min(MAX_WRITE_BYTES) as u64).min(room) as usize];
         self.reserve(data.len() as u64)?;
         self.cache.mapped(inode, Hold::Exclusive, offset..offset + data.len() as u64)?;
-        let mode_changed = self.drop_privileges(inode, mode)?;
-        self.buffer(inode, offset, data);
+        let bill = self.bill_write(inode, offset..offset + data.len() as u64)?;
+        let (mode_changed, by) = (self.drop_privileges(inode, mode)?, self.handles.get(handle)?.opener);
+        self.buffer(inode, offset, data, by);
+        self.pay(bill, self.log.last());
         if self.credit.spend(data.len() as u64) {
             self.session.renew_now.notify_one();
         }
@@ -179,7 +181,8 @@ impl Client {
         let len = range.end.saturating_sub(range.start);
         if !zero && !self.core.state.lock().credit.covers(len) {
             let inode = self.core.state.lock().handles.for_writing(handle)?;
-            if len.saturating_sub(self.stat(inode).await?.inode.allocated) > self.usage().await?.free_bytes {
+            let file = self.stat(inode).await?.inode;
+            if len.saturating_sub(file.allocated) > self.usage(inode, file.uid).await?.free_bytes {
                 return Err(Error::NoSpace);
             }
         }

@@ -2,7 +2,7 @@
 
 use super::Edition;
 use bytes::Bytes;
-use dfs_common::ids::StripeId;
+use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::namespace::{Entry, Extent, Inode, Name, Xattrs};
 use dfs_common::stripe::Layout;
 use dfs_common::wire::session::Contents;
@@ -29,6 +29,8 @@ pub struct Cached {
     pub bytes: usize,
     /// Zero until it is in the cache.
     pub edition: Edition,
+    /// The directories with a quota that it is in, or is, and the cache's era in which that was so.
+    pub(super) trees: Option<(u64, Vec<InodeId>)>,
 }
 
 fn xattr_bytes(name: &Bytes, value: &Bytes) -> usize {
@@ -44,7 +46,17 @@ impl Cached {
             _ => known.insert(0..u64::MAX),
         }
         let (entries, extents, layouts) = Default::default();
-        Self { bytes: inode.target.len(), inode, known, entries, extents, layouts, xattrs: None, edition: 0 }
+        Self {
+            bytes: inode.target.len(),
+            inode,
+            known,
+            entries,
+            extents,
+            layouts,
+            xattrs: None,
+            edition: 0,
+            trees: None,
+        }
     }
 
     /// The first part of the range that is not cached.

@@ -67,6 +67,8 @@ pub struct Cache {
     /// Files whose cached extents may point at old places.
     outdated: BTreeSet<InodeId>,
     editions: Edition,
+    /// Moves on when any inode may have come under other quotas.
+    era: u64,
     forecast: prefetch::Forecast,
     next_eviction: Moment,
     pub rights: Rights,
@@ -93,6 +95,7 @@ impl Cache {
             lingering: HashSet::new(),
             outdated: BTreeSet::new(),
             editions: 0,
+            era: 0,
             forecast: Default::default(),
             next_eviction: Moment::default(),
             rights,
@@ -182,8 +185,22 @@ impl Cache {
         self.edit(id, |cached| cached.as_deref_mut().into_iter().next().map_or((), edit));
     }
 
+    /// `None` if they are not known.
+    pub fn trees(&self, id: InodeId) -> Option<&[InodeId]> {
+        self.under(id, Hold::Shared)?.trees.as_ref().filter(|(era, _)| *era == self.era).map(|(_, trees)| &trees[..])
+    }
+
+    pub fn set_trees(&mut self, id: InodeId, trees: Option<Vec<InodeId>>) {
+        let era = self.era;
+        self.edit_cached(id, |cached| cached.trees = trees.map(|trees| (era, trees)));
+    }
+
+    pub fn doubt_all_trees(&mut self) {
+        self.era += 1;
+    }
+
     /// A record already cached stays: under an unbroken lease, it is the same or newer.
-    pub fn install(&mut self, Grant { inode: id, hold, record, contents }: Grant, now: Moment) {
+    pub fn install(&mut self, Grant { inode: id, hold, record, contents, .. }: Grant, now: Moment) {
         let node = self.nodes.entry(id).or_default();
         if node.recalled_to.is_none() {
             (node.held, node.used_at) = (node.held.max(hold), now);

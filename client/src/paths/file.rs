@@ -131,7 +131,7 @@ impl File {
         let disarms = self.fs.identity.uid != 0 && inode.set_id_bits() != 0;
         let mode = disarms.then(|| inode.mode & !inode.set_id_bits());
         let patch = AttrPatch { size: Some(len), mode, ..AttrPatch::default() };
-        Ok(self.fs.client.set_attributes(self.inode, &patch, Some(self.handle)).await.map(drop)?)
+        Ok(self.fs.acting(self.fs.client.set_attributes(self.inode, &patch, Some(self.handle))).await.map(drop)?)
     }
 }
 

@@ -3,7 +3,9 @@
 use super::Filesystem;
 use super::error::{Attempt, Cause};
 use crate::Stat;
-use dfs_common::namespace::{ACL_ACCESS, Inode, Kind, NewInode, Refusal, Rights, SEARCH, STICKY, WRITE, permits};
+use dfs_common::namespace::{
+    ACL_ACCESS, Actor, Inode, Kind, MAX_GROUPS, NewInode, Person, Refusal, Rights, SEARCH, STICKY, WRITE, permits,
+};
 use nix::unistd::{getegid, geteuid, getgroups};
 
 const NOBODY: u32 = 65534;
@@ -47,7 +49,9 @@ impl Identity {
 
     /// As a credential with these rights may state it.
     pub(super) fn under(mut self, rights: Rights) -> Self {
-        if rights.squash_root && self.uid == 0 {
+        if let Some(person) = rights.person {
+            return Self { uid: person.uid, gid: person.gid(), groups: person.groups().into(), ..self };
+        } else if rights.squash_root && self.uid == 0 {
             return Self { umask: self.umask, ..Self::new(NOBODY, NOBODY) };
         } else if rights.squash_root {
             self.gid = if self.gid == 0 { NOBODY } else { self.gid };
@@ -68,19 +72,31 @@ impl Identity {
         self.uid == 0 || self.gid == inode.gid || self.groups.contains(&inode.gid)
     }
 
-    /// What others may do counts only if no entry is for this user or for any of their groups.
     fn may(&self, inode: &Inode, acl: Option<&[u8]>, bits: u16) -> bool {
-        let for_others_only = Inode { mode: 0o007, ..inode.clone() };
-        let groups = std::iter::once(&self.gid).chain(&self.groups);
-        let named = groups.filter(|&&gid| !permits(&for_others_only, acl, self.uid, gid, bits));
-        let verdict = |gid| permits(inode, acl, self.uid, gid, bits);
-        named.map(|&gid| verdict(gid)).max().unwrap_or_else(|| verdict(self.gid))
+        permits(inode, acl, self.uid, &self.all_groups(), bits)
+    }
+
+    fn all_groups(&self) -> Vec<u32> {
+        std::iter::once(self.gid).chain(self.groups.iter().copied()).collect()
+    }
+
+    /// For the leader's own checks. `None` for root.
+    pub(super) fn person(&self) -> Option<Person> {
+        let usable = |id: &u32| (1..u32::MAX).contains(id);
+        let mut groups: Vec<_> = self.all_groups().into_iter().filter(usable).take(MAX_GROUPS).collect();
+        groups.extend(groups.is_empty().then_some(NOBODY));
+        Person::new(if self.uid == u32::MAX { NOBODY } else { self.uid }, &groups)
     }
 }
 
 impl Filesystem {
+    /// Every call to the client that changes or opens something goes through this.
+    pub(super) fn acting<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
+        crate::on_behalf_of(Actor { uid: self.identity.uid, process: self.command }, work)
+    }
+
     pub(super) async fn require_access(&self, Stat { id, inode, .. }: &Stat, bits: u16) -> Attempt<()> {
-        if bits & WRITE != 0 && self.client.rights().read_only {
+        if bits & WRITE != 0 && (self.client.rights().read_only || id.is_frozen()) {
             return Err(Refusal::ReadOnly.into());
         } else if self.identity.uid == 0 {
             return Ok(());

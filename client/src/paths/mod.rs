@@ -23,17 +23,21 @@ mod error;
 mod file;
 mod identity;
 mod listing;
+mod login;
 mod metadata;
 mod names;
 mod open;
 mod removal;
 mod resolve;
 mod transfer;
+#[doc(hidden)]
+pub mod trees;
 
 pub use error::{Error, Result, escaped};
 pub use file::{File, Lock};
 pub use identity::Identity;
 pub use listing::{Entry, Listing};
+pub use login::{Cluster, Login};
 pub use metadata::{Kind, Metadata};
 pub use open::OpenOptions;
 pub use transfer::{Tally, TransferOptions};
@@ -70,6 +74,8 @@ impl ConnectOptions {
 pub struct Filesystem {
     client: Arc<Client>,
     identity: Arc<Identity>,
+    /// Removals under one number, other than 0, are undone together.
+    command: u32,
 }
 
 impl Filesystem {
@@ -97,15 +103,23 @@ impl Filesystem {
     /// For this workspace's own programs, and no part of the stable interface. The client must not be in writeback mode.
     #[doc(hidden)]
     pub fn over(client: Arc<Client>) -> Self {
-        Self { identity: Arc::new(Identity::of_process().under(client.rights())), client }
+        Self { identity: Arc::new(Identity::of_process().under(client.rights())), client, command: 0 }
     }
 
     /// The same session, acting as someone else. It costs no request.
     ///
-    /// The credential's limits still hold: under one that squashes root, uid 0 acts as 65534.
+    /// The credential's limits still hold: under one that squashes root, uid 0 acts as 65534, and a login always acts
+    /// as its own user.
     #[must_use]
     pub fn acting_as(&self, identity: Identity) -> Self {
-        Self { client: self.client.clone(), identity: Arc::new(identity.under(self.client.rights())) }
+        Self { identity: Arc::new(identity.under(self.client.rights())), ..self.clone() }
+    }
+
+    /// The same session, for one command: the trash undoes its removals together, and apart from any other's.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn for_one_command(&self) -> Self {
+        Self { command: rand::random_range(1..=u32::MAX), ..self.clone() }
     }
 
     /// Makes everything durable and ends the session, for all clones and open files.

@@ -54,7 +54,7 @@ impl Filesystem {
             return Err(Refusal::NotFound.into());
         }
         self.require_access(&place.dir, WRITE | SEARCH).await?;
-        self.uncounted(self.client.make(place.dir.id, name, &new).await?);
+        self.uncounted(self.acting(self.client.make(place.dir.id, name, &new)).await?);
         Ok(())
     }
 
@@ -77,12 +77,14 @@ impl Filesystem {
         // In a sticky directory, a file that takes the free name meanwhile may be one that this user cannot replace.
         let guarded = new.found.is_none() && new.dir.inode.mode & STICKY != 0;
         let mode = if guarded && !self.identity.acts_as_owner(&new.dir.inode) { RenameMode::NoReplace } else { mode };
-        self.client.rename((old.dir.id, old_name), (new.dir.id, new_name), mode).await.map_err(|error| match error {
-            crate::Error::Refused(Refusal::NotFound) => Error::remote(from, error),
-            crate::Error::Refused(Refusal::Invalid) => {
-                Error::remote(to, Cause::new(libc::EINVAL, "a directory cannot be moved into itself"))
+        self.acting(self.client.rename((old.dir.id, old_name), (new.dir.id, new_name), mode)).await.map_err(|error| {
+            match error {
+                crate::Error::Refused(Refusal::NotFound) => Error::remote(from, error),
+                crate::Error::Refused(Refusal::Invalid) => {
+                    Error::remote(to, Cause::new(libc::EINVAL, "a directory cannot be moved into itself"))
+                }
+                _ => Error::remote(to, error),
             }
-            _ => Error::remote(to, error),
         })
     }
 }

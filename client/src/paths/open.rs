@@ -109,11 +109,17 @@ impl Filesystem {
         }
         self.require_access(&place.dir, WRITE | SEARCH).await?;
         let new = self.identity.new_inode(Kind::File, options.mode);
-        let (found, opened) = self.client.create(place.dir.id, Some(name), &new, options.write).await?;
+        let (found, opened) = self.acting(self.client.create(place.dir.id, Some(name), &new, options.write)).await?;
         Ok(File::new(self, path, self.uncounted(found).id, opened.handle, options))
     }
 
     pub(super) async fn open_unchecked(&self, path: &Path, found: &Stat, options: &OpenOptions) -> Attempt<File> {
-        Ok(File::new(self, path, found.id, self.client.open(found.id, options.write).await?.handle, options))
+        Ok(File::new(
+            self,
+            path,
+            found.id,
+            self.acting(self.client.open(found.id, options.write)).await?.handle,
+            options,
+        ))
     }
 }

@@ -34,12 +34,16 @@ impl Filesystem {
         let place = self.resolve(path, Last::Keep).await.at(path)?;
         let (name, named) = (place.name().at(path)?, place.existing().at(path)?);
         self.require_unlink(&place.dir, named).await.at(path)?;
-        self.client.remove(place.dir.id, name, named.inode.is_directory()).await.at(path)
+        self.acting(self.client.remove(place.dir.id, name, named.inode.is_directory())).await.at(path)
     }
 
     /// Removes a file, or a directory with all that is in it. It stops at the first thing that it cannot remove.
     pub async fn remove_all(&self, path: impl AsRef<Path>) -> Result<()> {
-        let mut path = PathBuf::from(path.as_ref());
+        let fs = if self.command == 0 { self.for_one_command() } else { self.clone() };
+        fs.remove_tree(path.as_ref().into()).await
+    }
+
+    async fn remove_tree(&self, mut path: PathBuf) -> Result<()> {
         let top = self.resolve(&path, Last::Keep).await.at(&path)?;
         let name = top.name().at(&path)?.clone();
         let mut levels =
@@ -93,7 +97,7 @@ impl Filesystem {
     /// It is no error if someone else was quicker.
     async fn unlink(&self, dir: &Stat, name: &Name, named: &Stat) -> Attempt<()> {
         self.require_unlink(dir, named).await?;
-        match self.client.remove(dir.id, name, named.inode.is_directory()).await {
+        match self.acting(self.client.remove(dir.id, name, named.inode.is_directory())).await {
             Err(crate::Error::Refused(Refusal::NotFound)) => Ok(()),
             removed => Ok(removed?),
         }

@@ -7,7 +7,7 @@ use crate::state::State;
 use dfs_common::ids::SessionId;
 use dfs_common::net::{Frame, FrameSource, NetError, Seat, Stream};
 use dfs_common::wire::meta::{MetaError, MetaReply, MetaRequest, MetaResult};
-use dfs_common::wire::session::{Attach, Down, LEASE_TIME, RENEW_INTERVAL, Space, Up};
+use dfs_common::wire::session::{Attach, Down, Grant, LEASE_TIME, RENEW_INTERVAL, Space, Up};
 use futures::StreamExt;
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -158,20 +158,22 @@ impl Core {
                 let mut state = self.state.lock();
                 let (kept, more_bytes) = state.credit.plan_renewal();
                 let unsent_bytes = state.dirty.bytes() + state.log.data_bytes();
-                state.session.send(Up::Renew { reserved_bytes: kept + unsent_bytes, more_bytes });
+                let claims = state.plan_claims(asked_at);
+                state.session.send(Up::Renew { reserved_bytes: kept + unsent_bytes, more_bytes, claims });
                 (state.session.renew_now.clone(), unsent_bytes)
             };
             let Some(space) = self.answer(seat, renewals.recv()).await? else { return Ok(()) };
-            {
+            let is_met = {
                 let mut state = self.state.lock();
                 if state.session.line.is_none() {
                     return Ok(());
                 }
                 state.session.valid_until = asked_at + LEASE_TIME;
                 state.credit.renewed(space, unsent_bytes, self.clock.now());
-            }
+                matches!(space, Space::Granted(_)) && !state.purses.are_undecided
+            };
             self.progress.notify_waiters();
-            if !matches!(space, Space::Granted(_)) {
+            if !is_met {
                 sleep(RETRY_PAUSE).await;
             }
             let _ =
@@ -197,27 +199,27 @@ impl Core {
             state.now = self.clock.now();
             let Some(line) = &mut state.session.line else { return Ok(()) };
             match message {
-                Down::Renewed { heard, space, grant } => {
+                Down::Renewed { heard, space, grant, allowances } => {
                     grant.into_iter().for_each(|grant| self.stripes.set_grant(session, grant));
                     line.released.retain(|_, sent| *sent > heard);
+                    state.take_allowances(allowances);
                     let _ = renewed.try_send(space);
                 }
                 Down::Map(map) => {
                     self.stripes.set_map(&map);
                     self.leader.learn(&map.metas);
+                    state.note_quotas(map.quotas);
                     state.session.map = map;
                 }
-                Down::Granted { id, heard, grants, refused } => {
-                    for grant in grants {
-                        if line.released.get(&grant.inode).is_none_or(|&sent| sent <= heard) {
-                            state.cache.install(grant, state.now);
-                        }
-                    }
+                Down::Granted { id, heard, mut grants, refused } => {
+                    grants.retain(|grant| line.released.get(&grant.inode).is_none_or(|&sent| sent <= heard));
                     if line.fetches.len() == super::MAX_FETCHES_IN_FLIGHT {
                         self.progress.notify_waiters();
                     }
                     let (_in_use, used) = oneshot::channel();
-                    line.fetches.remove(&id).map(|caller| caller.send(Granted { refused, _in_use }));
+                    let caller = line.fetches.remove(&id);
+                    grants.into_iter().for_each(|grant| state.install(grant));
+                    caller.map(|caller| caller.send(Granted { refused, _in_use }));
                     in_use.push(used);
                     state.shrink_cache();
                 }
@@ -230,6 +232,11 @@ impl Core {
                         }
                     }
                 }
+                Down::Flush { id, pause } => state.begin_flush(id, pause),
+                Down::Resume => {
+                    state.session.resume();
+                    self.progress.notify_waiters();
+                }
                 Down::Locked { id, outcome } => state.locks.answered(id, outcome),
             }
         }
@@ -237,11 +244,25 @@ impl Core {
 }
 
 impl State {
+    fn install(&mut self, mut grant: Grant) {
+        let (id, trees) = (grant.inode, std::mem::take(&mut grant.trees));
+        self.cache.install(grant, self.now);
+        if self.session.map.quotas.trees > 0 && self.cache.trees(id).is_none() && self.is_leader_abreast(id) {
+            self.cache.set_trees(id, Some(trees));
+        }
+    }
+
     /// From here on, messages queue behind the returned one. `None` if the session has ended meanwhile.
     fn begin_attach(&mut self, session: SessionId, outbox: mpsc::UnboundedSender<Up>) -> Option<Attach> {
         self.session.id.filter(|&id| id == session && !self.session.closed)?;
         self.session.attempts += 1;
-        self.session.line = Some(Line { outbox, sent: 0, fetches: HashMap::new(), released: HashMap::new() });
+        self.session.line = Some(Line {
+            outbox,
+            sent: 0,
+            fetches: HashMap::new(),
+            released: HashMap::new(),
+            flushes: Default::default(),
+        });
         self.locks.resend(&mut self.session);
         Some(Attach { session, attempt: self.session.attempts, holds: self.cache.holds(), locks: self.locks.held() })
     }
@@ -253,7 +274,7 @@ impl State {
         changed.extend(self.dirty.inodes());
         self.discard_changes(&changed, &Error::Undelivered);
         self.handles.fail_writers(&self.locks.lose_all(), &Error::LocksLost);
-        self.credit = Default::default();
+        (self.credit, self.purses) = Default::default();
         let old = &mut self.session;
         self.session = Session {
             closed: old.closed,

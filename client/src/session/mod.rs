@@ -1,5 +1,6 @@
 //! This client's standing with the leader, and its end of the session's stream.
 
+mod flushes;
 mod keeper;
 mod locks;
 mod recall;
@@ -39,6 +40,7 @@ struct Line {
     fetches: HashMap<u64, oneshot::Sender<Granted>>,
     /// The message that last released each inode, until the leader has heard it.
     released: HashMap<InodeId, u64>,
+    flushes: flushes::Flushes,
 }
 
 pub struct Session {
@@ -75,6 +77,7 @@ impl Session {
                 metas: Vec::new(),
                 inline_full: false,
                 names_full: false,
+                quotas: Default::default(),
             },
             batches_sent: 0,
             renew_now: Arc::default(),

@@ -83,7 +83,7 @@ impl Stripes {
             match known.iter().rfind(|grant| grant.serves(&span.extent)) {
                 Some(grant) => grant.answer.clone(),
                 None => {
-                    let answer = self.ask_for_range(own.session, span.layout.stripe, span.extent.clone());
+                    let answer = self.ask_for_range(own.session, span);
                     known.push(RangeGrant {
                         asked: span.extent.clone(),
                         asked_at: Instant::now(),
@@ -98,10 +98,10 @@ impl Stripes {
     }
 
     /// In a task of its own: a search for the leader must not stall with a reader that has left.
-    fn ask_for_range(&self, session: SessionId, stripe: StripeId, range: Range<u32>) -> Asking {
-        let leader = self.leader.clone();
+    fn ask_for_range(&self, session: SessionId, span: &Span) -> Asking {
+        let (leader, file, stripe, range) = (self.leader.clone(), span.file, span.layout.stripe, span.extent.clone());
         let task = tokio::spawn(async move {
-            match timeout(ASK_LIMIT, leader.call(&MetaRequest::GrantRange { session, stripe, range })).await {
+            match timeout(ASK_LIMIT, leader.call(&MetaRequest::GrantRange { session, file, stripe, range })).await {
                 Ok(Ok(MetaReply::Grant { grant, range })) => Ok((grant, range)),
                 Ok(Ok(_)) => Err(ReadFailure::Withheld),
                 _ => Err(ReadFailure::Unreachable),

@@ -3,7 +3,7 @@
 use super::shard_cache::{Loading, Route};
 use super::{Access, CallError, Placing, Stripes};
 use bytes::Bytes;
-use dfs_common::ids::ServerId;
+use dfs_common::ids::{InodeId, ServerId};
 use dfs_common::net::Frame;
 use dfs_common::stripe::{CODING_UNIT, Layout, PIECE_BYTES, ShardId, decode, verify_pieces};
 use dfs_common::wire::block::{BlockCall, BlockError, BlockReply, BlockRequest};
@@ -41,6 +41,7 @@ type Read = Result<Bytes, ReadFailure>;
 /// A range of one shard.
 #[derive(Clone, PartialEq)]
 pub struct Span {
+    pub file: InodeId,
     pub layout: Arc<Layout>,
     pub index: usize,
     pub range: Range<u32>,

@@ -3,6 +3,7 @@
 #[cfg(feature = "rocksdb")]
 mod journal;
 mod memory;
+mod overlay;
 #[cfg(feature = "rocksdb")]
 mod recent;
 #[cfg(feature = "rocksdb")]
@@ -11,6 +12,7 @@ mod rocks;
 mod sync_mark;
 
 pub use memory::MemoryKv;
+pub use overlay::{Overlay, scan_through};
 #[cfg(feature = "rocksdb")]
 pub use rocks::{RocksKv, Workload};
 

@@ -1,11 +1,9 @@
 //! The latest writes to a store, held back so that RocksDB takes many at once, and a key that changes with every commit
 //! only once.
 
-use super::{Edit, Visitor};
+use super::{Edit, Overlay, Visitor, scan_through};
 use crate::MIB;
-use std::collections::BTreeMap;
 use std::io;
-use std::ops::Bound::{Excluded, Included};
 use std::sync::Arc;
 
 const MAX_ROWS: usize = 512;
@@ -14,8 +12,7 @@ const MAX_BYTES: usize = MIB;
 /// A clone shares the rows, which are copied only if written meanwhile.
 #[derive(Clone, Default)]
 pub struct Recent {
-    /// `None` is a deletion.
-    rows: Arc<BTreeMap<Vec<u8>, Option<Vec<u8>>>>,
+    rows: Arc<Overlay>,
     bytes: usize,
 }
 
@@ -58,21 +55,6 @@ impl Recent {
         scan_older: impl FnOnce(Visitor<'_>) -> io::Result<()>,
         visit: Visitor<'_>,
     ) -> io::Result<()> {
-        let mut newer = self.rows.range::<[u8], _>((Included(from), Excluded(until.max(from)))).peekable();
-        let mut visit = |key: &[u8], value: Option<&[u8]>| value.map_or(Ok(true), |value| visit(key, value));
-        let mut going = true;
-        scan_older(&mut |key, value| {
-            let mut hidden = false;
-            while going && let Some((new_key, value)) = newer.next_if(|(new_key, _)| &new_key[..] <= key) {
-                hidden = new_key == key;
-                going = visit(new_key, value.as_deref())?;
-            }
-            going = going && (hidden || visit(key, Some(value))?);
-            Ok(going)
-        })?;
-        while going && let Some((key, value)) = newer.next() {
-            going = visit(key, value.as_deref())?;
-        }
-        Ok(())
+        scan_through(&self.rows, (from, until), scan_older, visit)
     }
 }

@@ -52,8 +52,8 @@ impl Acl {
     }
 }
 
-/// Whether a user with one group, and no privileges, has all of `bits` on the inode.
-pub fn permits(inode: &Inode, access: Option<&[u8]>, uid: u32, gid: u32, bits: u16) -> bool {
+/// Whether a user in these groups, with no privileges, has all of `bits` on the inode.
+pub fn permits(inode: &Inode, access: Option<&[u8]>, uid: u32, groups: &[u32], bits: u16) -> bool {
     let covers = |permissions: u16| permissions & bits == bits;
     let entries = access.and_then(|bytes| bytes.strip_prefix(&HEADER)).unwrap_or_default().as_chunks::<ENTRY_BYTES>().0;
     let matching = |tag: u8, id: Option<u32>| {
@@ -67,8 +67,9 @@ pub fn permits(inode: &Inode, access: Option<&[u8]>, uid: u32, gid: u32, bits: u
     if let Some(permissions) = matching(NAMED_USER, Some(uid)).next() {
         return covers(permissions);
     }
-    let owning = (gid == inode.gid).then(|| matching(GROUP, None).next().unwrap_or(inode.mode >> 3));
-    owning.into_iter().chain(matching(NAMED_GROUP, Some(gid))).map(covers).max().unwrap_or(covers(inode.mode))
+    let owning = groups.contains(&inode.gid).then(|| matching(GROUP, None).next().unwrap_or(inode.mode >> 3));
+    let named = groups.iter().flat_map(|&gid| matching(NAMED_GROUP, Some(gid)));
+    owning.into_iter().chain(named).map(covers).max().unwrap_or(covers(inode.mode))
 }
 
 fn is_empty(value: &[u8]) -> bool {

@@ -10,7 +10,16 @@ use std::ops::Range;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Change {
     pub time: Timestamp,
+    pub by: Actor,
     pub op: Op,
+}
+
+/// Who makes a change, for the history and the trash. It gives no right.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Actor {
+    pub uid: u32,
+    /// Tells the removals of one command from those of the next. 0 if unknown.
+    pub process: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -156,7 +165,7 @@ impl Op {
     /// which writes many extents, stays quick to apply.
     pub fn weight(&self) -> usize {
         let name = |name: &Name| name.as_bytes().len();
-        192 + match self {
+        208 + match self {
             Self::Create { name: entry, new, .. } => entry.as_ref().map_or(0, name) + new.target.len(),
             Self::Link { name: entry, .. } | Self::Remove { name: entry, .. } => name(entry),
             Self::Rename(rename) => name(&rename.from_name) + name(&rename.to_name),

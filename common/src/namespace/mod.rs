@@ -18,11 +18,11 @@ mod rights_tests;
 mod xattrs;
 
 pub use acl::{ACL_ACCESS, ACL_DEFAULT, permits};
-pub use change::{AttrPatch, Change, NewInode, Op, Rename, RenameMode, SetXattr, XattrMode};
+pub use change::{Actor, AttrPatch, Change, NewInode, Op, Rename, RenameMode, SetXattr, XattrMode};
 pub use extent::{Encoding, Extent, MAX_INLINE_BYTES, Source};
-pub use records::{Entry, Inode, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Name, STICKY, Xattrs};
+pub use records::{Entry, Inode, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Name, SNAPSHOTS, STICKY, Xattrs};
 pub use refusal::Refusal;
-pub use rights::{READ, Rights, SEARCH, WRITE};
+pub use rights::{MAX_GROUPS, Person, READ, Rights, SEARCH, WRITE};
 pub use xattrs::CAPABILITY;
 
 use crate::clock::Timestamp;
@@ -59,8 +59,9 @@ pub enum Effect {
 
 /// Whether the inodes that the change names are within the credential's reach is for whoever leases them to judge.
 pub fn plan<V: View>(view: &V, change: &Change, rights: Rights) -> Result<Vec<Effect>, V::Error> {
-    require(!rights.read_only, Refusal::ReadOnly)?;
-    let mut plan = Plan { view, rights, now: change.time, effects: Vec::with_capacity(4) };
+    require(!change.op.changed().any(InodeId::is_frozen), Refusal::ReadOnly)?;
+    let is_edit = !matches!(change.op, Op::Create { .. } | Op::Link { .. } | Op::Remove { .. } | Op::Rename(_));
+    let mut plan = Plan::new(view, rights, change.time, is_edit.then(|| rights.actor(change.by).uid))?;
     match &change.op {
         Op::Create { dir, name, inode, new } => plan.create(*dir, name.as_ref(), *inode, new),
         Op::Link { dir, name, inode } => plan.link(*dir, name, *inode),
@@ -76,11 +77,25 @@ pub fn plan<V: View>(view: &V, change: &Change, rights: Rights) -> Result<Vec<Ef
     Ok(plan.effects)
 }
 
+/// Gives an inode from the trash a name again. Only the servers know whose trash it is in, so this is no [`Op`].
+pub fn plan_revival<V: View>(
+    view: &V,
+    (dir, name): (InodeId, &Name),
+    inode: InodeId,
+    time: Timestamp,
+    rights: Rights,
+) -> Result<Vec<Effect>, V::Error> {
+    require(!dir.is_frozen(), Refusal::ReadOnly)?;
+    let mut plan = Plan::new(view, rights, time, None)?;
+    plan.revive(dir, name, inode).map(|()| plan.effects)
+}
+
 /// The rules are methods of this, one file for each kind. Its view does not show its own effects.
 struct Plan<'a, V> {
     view: &'a V,
     rights: Rights,
     now: Timestamp,
+    editor: Option<u32>,
     effects: Vec<Effect>,
 }
 
@@ -88,9 +103,14 @@ fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal> {
     if condition { Ok(()) } else { Err(otherwise) }
 }
 
-impl<V: View> Plan<'_, V> {
+impl<'a, V: View> Plan<'a, V> {
+    fn new(view: &'a V, rights: Rights, now: Timestamp, editor: Option<u32>) -> Result<Self, Refusal> {
+        require(!rights.read_only, Refusal::ReadOnly)?;
+        Ok(Self { view, rights, now, editor, effects: Vec::with_capacity(4) })
+    }
+
     fn put_changed(&mut self, id: InodeId, inode: Inode) {
-        self.effects.push(Effect::PutInode(id, Inode { ctime: self.now, ..inode }));
+        self.effects.push(Effect::PutInode(id, Inode { ctime: self.now, edited_by: self.editor, ..inode }));
     }
 
     fn put_modified(&mut self, id: InodeId, inode: Inode) {

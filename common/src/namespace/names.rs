@@ -26,7 +26,7 @@ impl<V: View> Plan<'_, V> {
     }
 
     fn add_name(&mut self, dir_id: InodeId, mut dir: Inode, name: &Name, entry: Entry) -> Result<(), V::Error> {
-        require(self.view.entry(dir_id, name)?.is_none(), Refusal::Exists)?;
+        require(self.view.entry(dir_id, name)?.is_none() && !dir.shelves(name), Refusal::Exists)?;
         count_in(&mut dir, entry)?;
         self.effects.push(Effect::PutEntry(dir_id, name.clone(), entry));
         self.put_modified(dir_id, dir);
@@ -50,6 +50,7 @@ impl<V: View> Plan<'_, V> {
             size: new.target.len() as u64,
             device: new.device,
             target: new.target.clone(),
+            parent: dir_id,
             ..Inode::new(new.kind, new.mode & 0o7777, new.uid, new.gid, self.now)
         };
         if dir.mode & SET_GID != 0 {
@@ -59,11 +60,10 @@ impl<V: View> Plan<'_, V> {
             inode.mode &= !SET_GID;
         }
         if inode.is_directory() {
-            inode.parent = dir_id;
             inode.mode |= dir.mode & SET_GID;
         }
         if name.is_none() {
-            (inode.links, inode.linkable, inode.parent) = (0, true, dir_id);
+            (inode.links, inode.linkable) = (0, true);
         }
         let born_at = self.effects.len();
         if new.kind != Kind::Symlink {
@@ -87,8 +87,26 @@ impl<V: View> Plan<'_, V> {
         self.admit_link(id, &inode)?;
         require(inode.links > 0 || inode.linkable, Refusal::NotFound)?;
         require(inode.links < MAX_HARD_LINKS, Refusal::TooManyLinks)?;
-        self.put_changed(id, Inode { links: inode.links + 1, linkable: false, ..inode });
+        self.gain_link(dir_id, id, inode);
         Ok(())
+    }
+
+    pub(super) fn revive(&mut self, dir_id: InodeId, name: &Name, id: InodeId) -> Result<(), V::Error> {
+        let (dir, inode) = (self.live_directory(dir_id)?, self.view.inode(id)?);
+        self.add_name(dir_id, dir, name, Entry { inode: id, kind: inode.kind })?;
+        if inode.is_directory() {
+            require(inode.links == 0, Refusal::Stale)?;
+            self.put_changed(id, Inode { links: 2, parent: dir_id, revivals: inode.revivals.wrapping_add(1), ..inode });
+        } else {
+            require(inode.links < MAX_HARD_LINKS, Refusal::TooManyLinks)?;
+            self.gain_link(dir_id, id, inode);
+        }
+        Ok(())
+    }
+
+    fn gain_link(&mut self, dir: InodeId, id: InodeId, inode: Inode) {
+        let parent = if inode.links == 0 { dir } else { inode.parent };
+        self.put_changed(id, Inode { links: inode.links + 1, linkable: false, parent, ..inode });
     }
 
     pub(super) fn remove(
@@ -119,6 +137,7 @@ impl<V: View> Plan<'_, V> {
         if directory {
             inode.require_directory()?;
             require(inode.size == 0, Refusal::NotEmpty)?;
+            require(inode.snapshots == 0, Refusal::HasSnapshots)?;
         } else {
             require(!inode.is_directory(), Refusal::IsDirectory)?;
         }

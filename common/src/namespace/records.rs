@@ -16,6 +16,9 @@ pub(super) const SET_UID: u16 = 0o4000;
 pub(super) const SET_GID: u16 = 0o2000;
 pub const STICKY: u16 = 0o1000;
 
+/// The name under which a directory shows its snapshots, while it has any.
+pub const SNAPSHOTS: &[u8] = b".snapshots";
+
 pub type Xattrs = BTreeMap<Bytes, Bytes>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,7 +50,8 @@ pub struct Inode {
     pub ctime: Timestamp,
     pub btime: Timestamp,
     pub device: u32,
-    /// Of a directory; the root is its own. Of an orphan, the directory in which it lost, or would have, its name.
+    /// The root is its own. Of an orphan, the directory in which it lost, or would have, its name. Of a file with
+    /// several names, the directory in which it counts; the servers choose that one, so a client's copy may be wrong.
     pub parent: InodeId,
     /// Of a symlink.
     pub target: Bytes,
@@ -56,6 +60,12 @@ pub struct Inode {
     pub xattr_value_bytes: u32,
     /// Made by `O_TMPFILE` and not yet linked: the one kind of orphan that may gain a name.
     pub linkable: bool,
+    /// Who made its last change, if that was to its bytes or attributes and not to a name.
+    pub edited_by: Option<u32>,
+    /// How many a directory has.
+    pub snapshots: u32,
+    /// How often a directory has come back from the trash. A kernel never revives one that it has seen removed.
+    pub revivals: u32,
 }
 
 impl Inode {
@@ -78,6 +88,9 @@ impl Inode {
             xattr_name_bytes: 0,
             xattr_value_bytes: 0,
             linkable: false,
+            edited_by: None,
+            snapshots: 0,
+            revivals: 0,
         }
     }
 
@@ -87,6 +100,11 @@ impl Inode {
 
     pub fn is_directory(&self) -> bool {
         self.kind == Kind::Directory
+    }
+
+    /// Whether the name, in this directory, stands for its snapshots.
+    pub fn shelves(&self, name: &Name) -> bool {
+        self.snapshots > 0 && name.as_bytes() == SNAPSHOTS
     }
 
     pub fn require_directory(&self) -> Result<(), Refusal> {

@@ -38,8 +38,10 @@ pub enum Refusal {
     Stale,
     #[error("this credential may not do that")]
     Denied,
-    #[error("this credential is read-only")]
+    #[error("a snapshot, or this credential, is read-only")]
     ReadOnly,
+    #[error("the directory has snapshots; `dfs snapshot delete` removes them")]
+    HasSnapshots,
 }
 
 impl Refusal {
@@ -49,7 +51,7 @@ impl Refusal {
             Self::Exists => libc::EEXIST,
             Self::NotDirectory => libc::ENOTDIR,
             Self::IsDirectory => libc::EISDIR,
-            Self::NotEmpty => libc::ENOTEMPTY,
+            Self::NotEmpty | Self::HasSnapshots => libc::ENOTEMPTY,
             Self::NameTooLong => libc::ENAMETOOLONG,
             Self::Invalid => libc::EINVAL,
             Self::NotPermitted => libc::EPERM,

@@ -16,6 +16,7 @@ impl<V: View> Plan<'_, V> {
         }
         let (from, to) = (0, dirs.len() - 1);
         let (entry, inode) = self.named(from_dir, from_name, id)?;
+        require(!dirs[to].1.shelves(to_name), Refusal::ReadOnly)?;
         let other = self.view.entry(to_dir, to_name)?;
         require(other.map(|other| other.inode) == displaced, Refusal::Stale)?;
         require(mode != RenameMode::NoReplace || other.is_none(), Refusal::Exists)?;
@@ -52,6 +53,8 @@ impl<V: View> Plan<'_, V> {
         if inode.is_directory() && inode.parent != new_parent {
             self.require_access(id, &inode, WRITE)?;
             self.require_outside(new_parent, id)?;
+        }
+        if inode.is_directory() || inode.links == 1 {
             inode.parent = new_parent;
         }
         self.put_changed(id, inode);

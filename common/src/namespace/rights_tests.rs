@@ -46,7 +46,7 @@ impl Tree {
     }
 
     fn run(&mut self, rights: Rights, op: Op) -> Result<(), Refusal> {
-        for effect in plan(self, &Change { time: Timestamp::default(), op }, rights)? {
+        for effect in plan(self, &Change { time: Timestamp::default(), by: Actor::default(), op }, rights)? {
             match effect {
                 Effect::AddInode(id, inode) | Effect::PutInode(id, inode) => drop(self.inodes.insert(id, inode)),
                 Effect::PutEntry(dir, name, entry) => drop(self.entries.insert((dir, name), entry)),
@@ -111,6 +111,7 @@ fn squashing_allows_what_some_other_user_could_do() {
         (0o721, 0, USER, false, WRITE | SEARCH, false),
     ] {
         let inode = Inode::new(Kind::File, mode, uid, gid, Timestamp::default());
+        let has_acl = has_acl.then_some(&[][..]);
         assert_eq!(SQUASHED.allows(&inode, has_acl, bits), allowed, "{mode:o} {uid}:{gid} {bits}");
         assert!(Rights::ALL.allows(&inode, has_acl, bits));
     }
@@ -212,9 +213,9 @@ fn an_orphan_remembers_where_it_lost_its_name() {
 #[test]
 fn one_users_access_follows_the_acl() {
     let (inode, acl) = (Inode::new(Kind::File, 0o660, 0, 5, Timestamp::default()), acl_for_user());
-    assert!(permits(&inode, Some(&acl), USER, USER, READ | WRITE));
-    assert!(!permits(&inode, Some(&acl), USER, USER, SEARCH));
-    assert!(!permits(&inode, Some(&acl), USER + 1, 5, READ));
-    assert!(permits(&inode, None, USER + 1, 5, READ));
-    assert!(!permits(&inode, None, USER, USER, READ));
+    assert!(permits(&inode, Some(&acl), USER, &[USER], READ | WRITE));
+    assert!(!permits(&inode, Some(&acl), USER, &[USER], SEARCH));
+    assert!(!permits(&inode, Some(&acl), USER + 1, &[5], READ));
+    assert!(permits(&inode, None, USER + 1, &[5], READ));
+    assert!(!permits(&inode, None, USER, &[USER], READ));
 }

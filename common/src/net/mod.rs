@@ -33,13 +33,18 @@ pub enum NetError {
     Malformed(String),
 }
 
+fn way_back(identity: &Identity) -> &'static str {
+    if identity.role == Role::User { "the login has ended, so run `dfs login`" } else { JOIN_AGAIN }
+}
+
 impl NetError {
     pub fn revoked(identity: &Identity) -> Self {
-        Self::Untrusted(format!("the certificate of {identity} has been revoked: {JOIN_AGAIN}"))
+        Self::Untrusted(format!("the certificate of {identity} has been revoked: {}", way_back(identity)))
     }
 
     pub fn expired(identity: &Identity) -> Self {
-        let next = if identity.role.may_renew_lapsed() { "it is renewed once a leader answers" } else { JOIN_AGAIN };
+        let next =
+            if identity.role.may_renew_lapsed() { "it is renewed once a leader answers" } else { way_back(identity) };
         Self::Untrusted(format!("the certificate of {identity} has expired: {next}"))
     }
 

@@ -1,10 +1,10 @@
 //! What a certificate says. Beside its names it has two URIs: `dfs:issued:SECONDS`, and
-//! `dfs:rights:TOP:ro|rw:squash|root`.
+//! `dfs:rights:TOP:ro|rw:squash|root`. For a person the second goes on with `:UID:GID,GID`.
 
 use super::{Identity, Role, TrustError};
 use crate::clock::Timestamp;
 use crate::ids::{InodeId, ServerId};
-use crate::namespace::Rights;
+use crate::namespace::{Person, Rights};
 use bytes::Bytes;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use serde::{Deserialize, Serialize};
@@ -74,14 +74,24 @@ impl Certified {
 pub(super) fn uris(rights: Rights, issued: Timestamp) -> [String; 2] {
     let writing = if rights.read_only { "ro" } else { "rw" };
     let root = if rights.squash_root { "squash" } else { "root" };
-    [format!("{ISSUED_URI}{}", issued.seconds), format!("{RIGHTS_URI}{}:{writing}:{root}", rights.top)]
+    let person = rights.person.map_or(String::new(), |person| {
+        format!(":{}:{}", person.uid, person.groups().iter().map(u32::to_string).collect::<Vec<_>>().join(","))
+    });
+    [format!("{ISSUED_URI}{}", issued.seconds), format!("{RIGHTS_URI}{}:{writing}:{root}{person}", rights.top)]
 }
 
 fn parse_rights(text: &str) -> Option<Rights> {
-    let [top, writing @ ("ro" | "rw"), root @ ("squash" | "root")] = text.split(':').collect::<Vec<_>>()[..] else {
-        return None;
+    let fields: Vec<_> = text.split(':').collect();
+    let [top, writing @ ("ro" | "rw"), root @ ("squash" | "root"), ref rest @ ..] = fields[..] else { return None };
+    let person = match (root, rest) {
+        (_, []) => None,
+        ("squash", [uid, groups]) => {
+            let groups: Option<Vec<u32>> = groups.split(',').map(|gid| gid.parse().ok()).collect();
+            Some(Person::new(uid.parse().ok()?, &groups?)?)
+        }
+        _ => return None,
     };
-    Some(Rights { top: InodeId(top.parse().ok()?), read_only: writing == "ro", squash_root: root == "squash" })
+    Some(Rights { top: InodeId(top.parse().ok()?), read_only: writing == "ro", squash_root: root == "squash", person })
 }
 
 pub(super) fn der(pem: &str, field: &'static str) -> Result<CertificateDer<'static>, TrustError> {
@@ -133,6 +143,6 @@ impl Credential {
 
     pub fn server_id(&self, role: Role) -> Result<ServerId, TrustError> {
         let found = self.identity()?;
-        found.server_id(role).ok_or(TrustError::WrongRole { found, needed: role.label() })
+        found.server_id(role).ok_or(TrustError::WrongRole { found: found.to_string(), needed: role.label() })
     }
 }

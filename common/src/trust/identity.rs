@@ -26,10 +26,12 @@ pub enum Role {
     Host,
     /// A caller without a certificate.
     Guest,
+    /// A person who has logged in.
+    User,
 }
 
 impl Role {
-    const CERTIFIED: [Self; 4] = [Self::Meta, Self::Block, Self::Admin, Self::Host];
+    const CERTIFIED: [Self; 5] = [Self::Meta, Self::Block, Self::Admin, Self::Host, Self::User];
 
     pub fn label(self) -> &'static str {
         match self {
@@ -38,6 +40,7 @@ impl Role {
             Self::Admin => "admin",
             Self::Host => "host",
             Self::Guest => "guest",
+            Self::User => "user",
         }
     }
 
@@ -47,7 +50,7 @@ impl Role {
     }
 
     pub fn may_mount(self) -> bool {
-        matches!(self, Self::Admin | Self::Host)
+        matches!(self, Self::Admin | Self::Host | Self::User)
     }
 
     /// A cluster that was switched off for long must come back by itself, but a forgotten laptop must not.

@@ -2,10 +2,12 @@
 
 use super::enrolment::{Enrolled, Enrolment, Invitation};
 use super::session::Attach;
+use super::tree::{TreeReply, TreeRequest};
+use super::users::{Login, UserRequest};
 use crate::clock::Timestamp;
 use crate::grant::{GrantKey, SignedGrant, Stamp};
 use crate::ids::{InodeId, ServerId, SessionId, StripeId};
-use crate::namespace::Change;
+use crate::namespace::{Change, Person};
 use crate::stripe::{Layout, ShardId};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -42,7 +44,11 @@ pub enum MetaRequest {
         shard: ShardId,
         server: ServerId,
     },
-    Usage,
+    /// As this user sees it from this inode, under the quotas that apply.
+    Usage {
+        inode: InodeId,
+        uid: u32,
+    },
     Status,
     Set {
         key: String,
@@ -54,6 +60,8 @@ pub enum MetaRequest {
     /// read use all of it. Otherwise the reply is `Done`.
     GrantRange {
         session: SessionId,
+        /// The one being read.
+        file: InodeId,
         stripe: StripeId,
         range: Range<u32>,
     },
@@ -99,6 +107,14 @@ pub enum MetaRequest {
     },
     /// After a restore: shards that the backup did not know may be collected.
     FinishRestore,
+    /// From a caller without a certificate. The reply is `Enrolled`.
+    Login(Login),
+    Users(UserRequest),
+    /// With `acting_as`, a credential that may state uids has only that user's rights.
+    Tree {
+        request: TreeRequest,
+        acting_as: Option<Person>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -121,6 +137,7 @@ pub enum MetaReply {
     Enrolled(Enrolled),
     /// As PEM.
     Certificate(String),
+    Tree(TreeReply),
 }
 
 impl MetaReply {
@@ -235,10 +252,12 @@ pub struct DiskSpace {
     pub free_bytes: u64,
 }
 
-/// For `df`, in file bytes: parity is already taken off.
+/// For `df`, in file bytes: parity is already taken off, and the trash counts as free.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Usage {
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub inodes: u64,
+    /// Under a quota on files.
+    pub free_inodes: Option<u64>,
 }

@@ -6,3 +6,5 @@ pub mod meta;
 pub mod report;
 pub mod session;
 pub mod status;
+pub mod tree;
+pub mod users;

@@ -8,6 +8,7 @@ use crate::grant::SignedGrant;
 use crate::ids::{InodeId, SessionId};
 use crate::locks::Lock;
 use crate::namespace::{Entry, Extent, Inode, Name, Refusal, Xattrs};
+use crate::quota::{Account, Allowance, Claim, Quotas};
 use crate::stripe::placement::BlockServer;
 use crate::stripe::{Code, Layout};
 use serde::{Deserialize, Serialize};
@@ -20,6 +21,7 @@ pub const LEASE_TIME: Duration = Duration::from_secs(8);
 /// How long the leader honours them after hearing one. The difference allows for clocks that drift.
 pub const EXPIRY_TIME: Duration = Duration::from_secs(9);
 
+pub const PAUSE_LIMIT: Duration = Duration::from_secs(15);
 pub const MAX_FETCHES_IN_FLIGHT: usize = 64;
 pub const MAX_LOCK_REQUESTS_IN_FLIGHT: usize = 1024;
 pub const MAX_LOCKS_PER_SESSION: usize = 1 << 16;
@@ -53,6 +55,8 @@ pub enum Up {
     Renew {
         reserved_bytes: u64,
         more_bytes: u64,
+        /// What it does not claim, it hands back.
+        claims: Vec<Claim>,
     },
     /// All `wants` are granted together, after any recalls. `extras` come too if they are free at that moment.
     Fetch {
@@ -72,6 +76,8 @@ pub enum Up {
     CancelLock {
         id: u64,
     },
+    /// All that it had accepted when this `Flush` came, or an earlier one, is committed.
+    Flushed(u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -82,6 +88,8 @@ pub enum Down {
         space: Space,
         /// For the block servers: with the first renewal of a stream, and then whenever the last is getting old.
         grant: Option<SignedGrant>,
+        /// None while the leader does not know what other sessions have been allowed.
+        allowances: Vec<(Account, Allowance)>,
     },
     Map(ClusterMap),
     Granted {
@@ -99,6 +107,13 @@ pub enum Down {
     },
     /// These files' bytes are the same, but are now kept elsewhere. The old places last for `delete-grace`.
     Moved(Vec<InodeId>),
+    /// Asks for all accepted changes to be committed. With `pause`, the session accepts no more until `Resume`, until
+    /// its stream ends, or for [`PAUSE_LIMIT`].
+    Flush {
+        id: u64,
+        pause: bool,
+    },
+    Resume,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -131,6 +146,8 @@ pub struct Grant {
     pub hold: Hold,
     pub record: Inode,
     pub contents: Contents,
+    /// The directories with a quota that it is in, or is.
+    pub trees: Vec<InodeId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -160,6 +177,7 @@ pub struct ClusterMap {
     pub inline_full: bool,
     /// A metadata server's disk is nearly full, so nothing may be created.
     pub names_full: bool,
+    pub quotas: Quotas,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -36,6 +36,10 @@ pub struct Status {
     /// Of stripes that only retained backups use.
     pub pinned_bytes: u64,
     pub backups: u64,
+    pub snapshots: u64,
+    /// Removed names that can be restored, and the size of the files that only they keep.
+    pub trash_items: u64,
+    pub trash_bytes: u64,
     pub restore: Restore,
     pub tolerates: Tolerance,
     /// Up to 100 of them.

@@ -184,7 +184,7 @@ fn a_server_that_returns_in_time_costs_no_rebuild() {
 #[test]
 fn narrow_stripes_widen_when_the_servers_return() {
     let cluster = Cluster::start(&[]);
-    set(&cluster, &[("delete-grace", "0s"), ("pack-after", "off")]);
+    set(&cluster, &[("delete-grace", "0s"), ("trash-keep", "off"), ("pack-after", "off")]);
     cluster.kill(&["block-2", "block-5"]);
     write_files(&cluster.mount("first", ""));
     let bytes: u64 = (0..FILES).map(|number| SIZES[number as usize % SIZES.len()] as u64).sum();
@@ -204,7 +204,7 @@ fn narrow_stripes_widen_when_the_servers_return() {
 
 #[test]
 fn a_new_disk_takes_its_share_and_lets_another_be_drained() {
-    let cluster = filled(&[], &[("delete-grace", "0s")]);
+    let cluster = filled(&[], &[("delete-grace", "0s"), ("trash-keep", "off")]);
     let ballast = noise(99, 48 * MIB);
     fs::write(cluster.root().join("first/ballast"), &ballast).unwrap();
     refused(&mut cluster.command(&["drain", "block-1"]), 1, &["block-1", "redundancy"]);
@@ -225,7 +225,7 @@ fn a_new_disk_takes_its_share_and_lets_another_be_drained() {
 
 #[test]
 fn the_shards_of_a_killed_mount_are_collected() {
-    let cluster = filled(&[], &[("delete-grace", "0s"), ("pack-after", "off")]);
+    let cluster = filled(&[], &[("delete-grace", "0s"), ("trash-keep", "off"), ("pack-after", "off")]);
     let (before, mount) = (cluster.block_bytes(), cluster.mount("doomed", "writeback"));
     let mut file = File::create(mount.join("unfinished")).unwrap();
     file.sync_all().unwrap();
@@ -262,6 +262,8 @@ fn real_loss_is_named_and_all_else_stays_readable() {
     let victim = cluster.root().join("second/dir/victim");
     assert_eq!(fs::read(&victim).unwrap_err().raw_os_error(), Some(libc::EIO));
     fs::remove_file(victim).unwrap();
+    assert_eq!(fsck(&cluster, 1)["lost_files"][0]["path"], "/dir/victim (in the trash)");
+    succeed(&mut cluster.command(&["trash", "purge", "dfs:/dir/victim", "--yes"]));
     await_status(&cluster, "the loss goes with the file", |status| status["health"] == "ok");
     assert_spotless(&cluster);
 }
@@ -269,7 +271,7 @@ fn real_loss_is_named_and_all_else_stays_readable() {
 #[test]
 fn full_disks_refuse_writers_survive_a_restart_and_recover_by_deleting() {
     let cluster = Cluster::start(&[]);
-    set(&cluster, &[("delete-grace", "0s")]);
+    set(&cluster, &[("delete-grace", "0s"), ("trash-keep", "off")]);
     cluster.down();
     let script = r#"for server in block-?; do
         truncate -s 64M "$server.disk"; mkfs.ext4 -qm0 "$server.disk"; mv "$server" before; mkdir "$server"

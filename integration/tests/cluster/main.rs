@@ -15,6 +15,7 @@ mod mounting;
 mod outages;
 mod packaging;
 mod packing;
+mod people;
 mod protocol;
 mod recovery;
 mod rights;

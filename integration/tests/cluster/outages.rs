@@ -117,6 +117,7 @@ fn a_paused_leader_does_not_blame_its_sessions() {
 fn a_dead_mounts_locks_and_orphans_are_released() {
     let cluster = Cluster::start(&[]);
     let (a, b) = (cluster.mount("a", ""), cluster.mount("b", ""));
+    succeed(&mut cluster.command(&["set", "trash-keep", "off"]));
     fs::write(a.join("f"), noise(1, MIB)).unwrap();
     let (_open, locked) = (File::open(a.join("f")).unwrap(), File::create(a.join("lock")).unwrap());
     locked.lock().unwrap();

@@ -17,7 +17,7 @@ const PAUSE: Duration = Duration::from_millis(5);
 
 fn eager_cluster() -> Cluster {
     let cluster = Cluster::start(&[]);
-    for setting in ["pack-after", "delete-grace"] {
+    for setting in ["pack-after", "delete-grace", "trash-keep"] {
         succeed(&mut cluster.command(&["set", setting, "0s"]));
     }
     cluster

@@ -263,6 +263,7 @@ fn inline_data_leaves_every_metadata_disk_once_it_is_packed_or_deleted() {
         (0..200).for_each(|number| fs::write(mount.join(format!("{name}{number}")), noise(number, 50_000)).unwrap());
         eventually("each server holds it once", || sizes().iter().all(|bytes| (9 * MIB..12 * MIB).contains(bytes)));
     };
+    run(&cluster, &["set", "trash-keep", "off"]);
     fill("deleted");
     shell("rm deleted*", &mount);
     eventually("deleted data goes", || sizes().iter().all(|&bytes| bytes < 3 * MIB / 2));
@@ -301,6 +302,7 @@ fn a_backup_restores_whole_after_packing_widening_repair_and_collection() {
     let cluster = Cluster::start(&["--blocks", "4"]);
     let (mount, file) = (cluster.mount("a", ""), cluster.root().join("backup"));
     run(&cluster, &["set", "delete-grace", "0s"]);
+    run(&cluster, &["set", "trash-keep", "off"]);
     run(&cluster, &["set", "pack-after", "off"]);
     // Pinned by an earlier backup, which is let go after the one that is restored.
     write_files(&mount, 99..100);
@@ -403,6 +405,7 @@ fn one_survivor_goes_on_with_its_whole_log_and_shuts_the_others_out() {
 
 /// What `scripts/make-format-sample` puts in a sample.
 const SAMPLE_CHECKS: &str = r#"
+    [[ $(cat folder/.snapshots/first/changed folder/changed) == $'before\nafter' && $(stat -c %u home/alice) == 20000 ]]
     cmp large <(seq -f %0999g 200); cmp folder/packed <(seq -f %0999g 50); [[ $(<folder/small) == small ]]
     [[ $(readlink link) == folder/small && folder/small -ef twin && $(stat -c '%a %u %Y' twin) == '640 1234 1000000000' ]]
     [[ $(stat -c %s sparse) == 1073741824 && -p pipe ]]"#;

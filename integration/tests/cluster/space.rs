@@ -42,6 +42,7 @@ fn a_full_cluster_refuses_at_write_and_keeps_all_it_accepted(options: &str) {
 fn a_copy_shares_its_data_which_goes_with_the_last_holder() {
     let cluster = Cluster::start(&[]);
     succeed(&mut cluster.command(&["set", "delete-grace", "0s"]));
+    succeed(&mut cluster.command(&["set", "trash-keep", "off"]));
     let (a, b) = (cluster.mount("a", ""), cluster.mount("b", ""));
     let data = noise(1, 40 * MIB);
     fs::write(a.join("original"), &data).unwrap();

@@ -7,10 +7,10 @@ use crate::state::Txn;
 use dfs_common::MIB;
 use dfs_common::clock::Timestamp;
 use dfs_common::kv::Kv;
+use dfs_common::units::write_time;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, io};
 
 /// The folder may share a disk with the server's stores, which must not run out of room.
@@ -18,10 +18,7 @@ const SPARE_BYTES: u64 = 128 * MIB as u64;
 
 /// Names sort by time.
 pub fn path(folder: &Path, generation: u32, taken: Timestamp) -> PathBuf {
-    const YEAR_9999: i64 = 253_370_764_800;
-    let time = UNIX_EPOCH + Duration::from_secs(taken.seconds.clamp(0, YEAR_9999) as u64);
-    let time = humantime::format_rfc3339_seconds(time).to_string().replace(':', "");
-    folder.join(format!("{time}{}", suffix(generation)))
+    folder.join(write_time(taken) + &suffix(generation))
 }
 
 fn suffix(generation: u32) -> String {

@@ -2,7 +2,7 @@
 
 use crate::state::Txn;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{ACL_ACCESS, Inode, READ, Refusal, Rights, SEARCH};
+use dfs_common::namespace::{ACL_ACCESS, Inode, READ, Refusal, Rights, SEARCH, WRITE};
 use dfs_common::wire::session::{Contents, Hold, Part, Want};
 use std::collections::HashMap;
 use std::io;
@@ -22,9 +22,20 @@ impl<'a> Access<'a> {
         Self { state, rights, passable: HashMap::new() }
     }
 
-    fn allows(&self, id: InodeId, inode: &Inode, bits: u16) -> io::Result<bool> {
-        let has_acl = self.rights.squash_root && inode.has_xattrs() && self.state.has_xattr(id, ACL_ACCESS)?;
-        Ok(self.rights.allows(inode, has_acl, bits))
+    pub fn allows(&self, id: InodeId, inode: &Inode, bits: u16) -> io::Result<bool> {
+        let may_have_acl = !self.rights.may_own(inode) && inode.has_xattrs();
+        let acl = if may_have_acl { self.state.find_xattr(id, ACL_ACCESS)? } else { None };
+        Ok(self.rights.allows(inode, acl.as_deref(), bits))
+    }
+
+    pub fn may_lock(&self, id: InodeId, inode: &Inode) -> io::Result<bool> {
+        Ok(self.allows(id, inode, READ)? || self.allows(id, inode, WRITE)?)
+    }
+
+    /// The inode, if it has a name within reach and allows all of `bits`.
+    pub fn open(&mut self, id: InodeId, bits: u16) -> io::Result<Option<Inode>> {
+        let Some(inode) = self.state.find_inode(id)?.filter(|inode| inode.links > 0) else { return Ok(None) };
+        Ok((self.reaches(id, &inode)? && self.allows(id, &inode, bits)?).then_some(inode))
     }
 
     /// Whether a path from the top leads into the directory.
@@ -67,21 +78,26 @@ impl<'a> Access<'a> {
     /// `None` also for an inode that does not exist, or not yet. `kept` says that the session was granted a hold and
     /// still has it, which is enough for an orphan.
     pub fn refusal(&mut self, want: &Want, kept: bool) -> io::Result<Option<Refusal>> {
-        if want.hold == Hold::Exclusive && self.rights.read_only {
+        if want.hold == Hold::Exclusive && (self.rights.read_only || want.inode.is_frozen()) {
             return Ok(Some(Refusal::ReadOnly));
         } else if self.rights.reads_all() {
             return Ok(None);
         }
         let id = want.inode;
         let Some(inode) = self.state.find_inode(id)? else { return Ok(None) };
-        if !(kept && inode.links == 0 || self.reaches(id, &inode)?) {
+        if !kept && self.state.rests_in_trash(id, &inode)? {
+            return Ok(Some(Refusal::Stale));
+        } else if !(kept && inode.links == 0 || self.reaches(id, &inode)?) {
             return Ok(Some(if self.rights.top == InodeId::ROOT { Refusal::Denied } else { Refusal::Stale }));
         }
         let allowed = match want.part {
             Part::Attributes | Part::Xattrs => true,
             Part::Entry { .. } => self.allows(id, &inode, SEARCH)?,
             Part::Listing { .. } => self.allows(id, &inode, READ)?,
-            Part::Extents(_) => self.allows(id, &inode, READ)? || self.allows(id, &inode, SEARCH)?,
+            // A host's kernel reads a file to run it. A person would be that kernel.
+            Part::Extents(_) => {
+                self.allows(id, &inode, READ)? || (self.rights.person.is_none() && self.allows(id, &inode, SEARCH)?)
+            }
         };
         Ok((!allowed).then_some(Refusal::Denied))
     }

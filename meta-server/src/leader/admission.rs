@@ -28,6 +28,12 @@ impl Coordinator {
         if record.rights == Rights::ALL {
             return Ok(unproven);
         }
+        if record.rights.person.is_some() {
+            for &(inode, _) in &attach.locks {
+                let Some(file) = state.find_inode(inode)? else { continue };
+                unproven.extend((!access.may_lock(inode, &file)?).then_some(inode));
+            }
+        }
         for &(inode, hold) in attach.holds.iter().filter(|&&(inode, hold)| self.proven_hold(record.id, inode) < hold) {
             let may_yet_be_anothers =
                 !record.inodes.iter().any(|range| range.contains(&inode)) && state.find_inode(inode)?.is_none();
@@ -40,7 +46,14 @@ impl Coordinator {
 
     /// A file that exists only in the session's own log is known to nobody else.
     pub(super) fn may_lock(&self, state: &Txn<'_>, session: SessionId, inode: InodeId) -> io::Result<bool> {
-        Ok(self.rights(session).reads_all()
+        let rights = self.rights(session);
+        if rights.person.is_some()
+            && let Some(record) = state.find_inode(inode)?
+            && !Access::new(state, rights).may_lock(inode, &record)?
+        {
+            return Ok(false);
+        }
+        Ok(rights.reads_all()
             || self.proven_hold(session, inode) > Hold::Nothing
             || state.session(session)?.is_some_and(|record| record.inodes.iter().any(|range| range.contains(&inode))))
     }

@@ -4,6 +4,7 @@ use super::Leader;
 use crate::membership;
 use crate::state::{Command, Outcome, Settings};
 use dfs_common::ids::SessionId;
+use dfs_common::namespace::Rights;
 use dfs_common::net::Peer;
 use dfs_common::trust::Identity;
 use dfs_common::wire::meta::{Batch, MetaError, MetaReply, MetaRequest, MetaResult};
@@ -21,6 +22,10 @@ impl Leader {
     pub async fn answer(self: &Arc<Self>, peer: &Peer, request: MetaRequest) -> MetaResult {
         let (identity, owner) = (&peer.identity, peer.identity.to_string());
         let done = |_| MetaReply::Done;
+        // A session ends with its login, so calls within one need no such check.
+        if !matches!(request, MetaRequest::Commit(_) | MetaRequest::GrantRange { .. }) {
+            self.check_login(identity).await?;
+        }
         match request {
             MetaRequest::Commit(batch) => self.commit(&owner, batch).await.map(done),
             MetaRequest::OpenSession { nonce } => self.open_session(identity, nonce).await,
@@ -35,11 +40,11 @@ impl Leader {
                 self.coordinator.lock().check_owner(session, &owner)?;
                 self.end_session(session).await.map(done)
             }
-            MetaRequest::GrantRange { session, stripe, range } => {
+            MetaRequest::GrantRange { session, file, stripe, range } => {
                 self.coordinator.lock().check_owner(session, &owner)?;
                 // A deposed leader would judge by old permissions, and deny what the new one has written.
                 self.confirm().await?;
-                self.read(self.grant_range(identity, session, stripe, range))
+                self.read(self.grant_range(identity, session, file, stripe, range))
             }
             MetaRequest::Heartbeat(heartbeat) => self.hear_block_server(identity, heartbeat).await,
             MetaRequest::ReportBad { shard, server } => {
@@ -50,9 +55,9 @@ impl Leader {
                 self.propose(Command::Set { key, value }).await.map(done)
             }
             MetaRequest::Join(member) => membership::admit(&self.server, member).await.map(|()| MetaReply::Done),
-            MetaRequest::Usage => {
+            MetaRequest::Usage { inode, uid } => {
                 self.await_heartbeats().await;
-                self.read(self.usage()).map(MetaReply::Usage)
+                self.read(self.usage_under_quotas(identity.rights, inode, uid)).map(MetaReply::Usage)
             }
             MetaRequest::Status => {
                 let mut status = self.status().await?;
@@ -79,6 +84,17 @@ impl Leader {
                 self.await_restore().await?;
                 self.propose(Command::SetRestore(Restore::None)).await?;
                 self.board.lock().request("sweep").map(|()| MetaReply::Done).map_err(MetaError::Refused)
+            }
+            MetaRequest::Login(login) => self.log_in(login).await,
+            MetaRequest::Users(request) => self.answer_about_users(request).await,
+            MetaRequest::Tree { request, acting_as } => {
+                let rights = match (identity.rights, acting_as) {
+                    (own @ Rights { person: None, .. }, person @ Some(_)) => {
+                        Rights { squash_root: true, person, ..own }
+                    }
+                    (own, _) => own,
+                };
+                self.answer_about_trees(rights, request).await.map(MetaReply::Tree)
             }
             MetaRequest::Whois
             | MetaRequest::Raft
@@ -136,6 +152,7 @@ impl Leader {
     pub(super) async fn end_session(&self, session: SessionId) -> Result<Outcome, MetaError> {
         let outcome = self.propose(Command::EndSession(session)).await?;
         self.reservations.lock().end(session, self.now());
+        self.allowances.lock().release(session);
         let mut coordinator = self.coordinator.lock();
         coordinator.remove_session(session);
         self.read(coordinator.advance(&self.state(), self.now()))?;

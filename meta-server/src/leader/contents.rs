@@ -19,10 +19,33 @@ const MAX_EXTENTS_BYTES: usize = 6 * MIB;
 pub fn read(state: &Txn<'_>, id: InodeId, inode: &Inode, part: &Part) -> io::Result<Contents> {
     match part {
         Part::Attributes => Ok(Contents::None),
+        _ if id.is_frozen() => state.steadily(|state| frozen(state, id, inode, part)),
         Part::Entry { .. } if inode.size <= SMALL_DIRECTORY => entries(state, id, 0, LISTING_ENTRIES),
         Part::Entry { name, .. } => entries(state, id, name.position(), LOOKUP_ENTRIES),
         Part::Listing { from } => entries(state, id, *from, LISTING_ENTRIES),
         Part::Extents(range) => extents(state, id, range.clone()),
+        Part::Xattrs => state.find_xattrs(id).map(Contents::Xattrs),
+    }
+}
+
+fn frozen(state: &Txn<'_>, id: InodeId, inode: &Inode, part: &Part) -> io::Result<Contents> {
+    let entries = |from, limit| {
+        state.frozen_entries(id, from, limit).map(|(entries, end)| Contents::Entries { covers: from..end, entries })
+    };
+    match part {
+        Part::Attributes => Ok(Contents::None),
+        Part::Entry { name, .. } => {
+            // The live directory may have grown since, and its rows are among those that are looked at.
+            let whole = (inode.size <= SMALL_DIRECTORY).then(|| entries(0, LISTING_ENTRIES)).transpose()?;
+            let covers_all =
+                |found: &Contents| matches!(found, Contents::Entries { covers, .. } if covers.end == u64::MAX);
+            whole.filter(covers_all).map_or_else(|| entries(name.position(), LOOKUP_ENTRIES), Ok)
+        }
+        Part::Listing { from } => entries(*from, LISTING_ENTRIES),
+        Part::Extents(range) => {
+            let (extents, end) = state.frozen_extents(id, range.start)?;
+            with_layouts(state, range.start..end, extents)
+        }
         Part::Xattrs => state.find_xattrs(id).map(Contents::Xattrs),
     }
 }
@@ -68,11 +91,15 @@ fn extents(state: &Txn<'_>, id: InodeId, wanted: Range<u64>) -> io::Result<Conte
         extents.push(extent);
         true
     })?;
+    with_layouts(state, wanted.start..end, extents)
+}
+
+fn with_layouts(state: &Txn<'_>, Range { start, end }: Range<u64>, extents: Vec<Extent>) -> io::Result<Contents> {
     let stripes: BTreeSet<_> = extents.iter().filter_map(|extent| extent.stripe()).collect();
     // The holder's own commit may have replaced an extent since the scan. It has that range cached, and skips it.
     let layouts = stripes.into_iter().filter_map(|stripe| state.stripe(stripe).transpose());
     let layouts = layouts.map(|record| record.map(|record| record.layout)).collect::<io::Result<_>>()?;
-    let start = extents.first().map_or(wanted.start, |first| first.offset.min(wanted.start));
+    let start = extents.first().map_or(start, |first| first.offset.min(start));
     if start >= end {
         return Err(damaged("a file's extents are out of order"));
     }

@@ -3,6 +3,7 @@
 //! None of this is replicated. A new leader grants nothing until every session has said what it holds, or has
 //! expired; so a deposed leader's grants are harmless too, since their holder has not yet reached the new one.
 
+use super::custody::Seized;
 use super::fetches::Fetch;
 use super::leases::LeaseTable;
 use super::lock_table::{Answer, LockRequest, LockTable};
@@ -33,6 +34,8 @@ struct Standing {
     attempt: u64,
     heard: u64,
     outbox: Option<mpsc::Sender<Down>>,
+    /// The last `Flush` that it has answered.
+    flushed: u64,
     ending: bool,
 }
 
@@ -47,6 +50,7 @@ pub struct Coordinator {
     pub(super) fetches: Vec<Fetch>,
     /// Orphans on their way out, on which nothing may be granted.
     pub(super) purging: HashSet<InodeId>,
+    pub(super) custody: Seized,
     locks: LockTable,
     /// Lock requests that cannot be judged until some session reclaims or expires.
     deferred_locks: Vec<LockRequest>,
@@ -74,6 +78,7 @@ impl Coordinator {
             attempt: 0,
             heard: 0,
             outbox: None,
+            flushed: 0,
             ending: false,
         });
         self.unheard.extend(inherited.then_some(id));
@@ -99,7 +104,9 @@ impl Coordinator {
     pub(super) fn rights(&self, id: SessionId) -> Rights {
         self.sessions
             .get(&id)
-            .map_or(Rights { top: InodeId(0), read_only: true, squash_root: true }, |standing| standing.rights)
+            .map_or(Rights { top: InodeId(0), read_only: true, squash_root: true, person: None }, |standing| {
+                standing.rights
+            })
     }
 
     pub(super) fn is_unproven(&self, id: SessionId, inode: InodeId) -> bool {
@@ -120,6 +127,19 @@ impl Coordinator {
 
     pub(super) fn is_reclaiming(&self) -> bool {
         !self.unheard.is_empty()
+    }
+
+    pub(super) fn unheard(&self) -> Vec<SessionId> {
+        self.unheard.iter().copied().collect()
+    }
+
+    /// Those that have yet to answer this `Flush`.
+    pub(super) fn behind(&self, flush: u64) -> Vec<SessionId> {
+        self.sessions.iter().filter(|(_, standing)| standing.flushed < flush).map(|(&id, _)| id).collect()
+    }
+
+    pub(super) fn owner(&self, id: SessionId) -> &str {
+        self.sessions.get(&id).map_or("", |standing| &standing.owner)
     }
 
     pub(super) fn heard_from(&self, id: SessionId) -> u64 {
@@ -189,6 +209,12 @@ impl Coordinator {
         if let Some(standing) = self.sessions.get_mut(&session) {
             (standing.heard_at, standing.attempt, standing.heard) = (now, attach.attempt, 0);
             (standing.outbox, standing.unproven) = (Some(outbox), unproven);
+            // The question may have gone with the last stream, and a pause certainly has.
+            let Seized { flushes, paused, .. } = self.custody;
+            standing.flushed *= u64::from(!paused);
+            if standing.flushed < flushes {
+                self.send(session, Down::Flush { id: flushes, pause: paused });
+            }
         }
         Ok(())
     }
@@ -221,6 +247,10 @@ impl Coordinator {
     pub fn handle(&mut self, state: &Txn<'_>, session: SessionId, message: Up, now: Moment) -> Result<(), Hangup> {
         match message {
             Up::Renew { .. } => {}
+            Up::Flushed(id) => {
+                let id = id.min(self.custody.flushes);
+                self.sessions.entry(session).and_modify(|standing| standing.flushed = id);
+            }
             Up::Fetch { id, wants, extras } => {
                 let waiting = self.fetches.iter().filter(|fetch| fetch.session == session).count();
                 if waiting >= MAX_FETCHES_IN_FLIGHT || self.leases.count(session) > MAX_HOLDS_PER_SESSION {
@@ -264,7 +294,7 @@ impl Coordinator {
         Ok(())
     }
 
-    fn is_overdue(&self, session: SessionId, now: Moment) -> bool {
+    pub(super) fn is_overdue(&self, session: SessionId, now: Moment) -> bool {
         self.sessions.get(&session).is_some_and(|standing| now.since(standing.heard_at) > EXPIRY_TIME)
     }
 

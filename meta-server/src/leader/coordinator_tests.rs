@@ -93,7 +93,9 @@ impl Rig {
     /// Time passes, in which only these sessions are heard. Returns those that expire.
     fn pass(&mut self, span: Duration, heard: &[usize]) -> Vec<SessionId> {
         self.now = self.now + span;
-        heard.iter().for_each(|&session| self.send(session, Up::Renew { reserved_bytes: 0, more_bytes: 0 }));
+        heard
+            .iter()
+            .for_each(|&session| self.send(session, Up::Renew { reserved_bytes: 0, more_bytes: 0, claims: vec![] }));
         self.coordinator.advance(&Txn::new(&self.kv), self.now).unwrap();
         let expired = self.coordinator.take_expired(self.now);
         expired.iter().for_each(|&session| self.coordinator.remove_session(session));

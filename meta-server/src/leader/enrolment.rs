@@ -89,8 +89,9 @@ impl Leader {
         Ok(metas.map(|(member, _)| (Role::Meta, member.name)).chain(blocks).collect())
     }
 
-    fn certify(&self, identity: &Identity, public_key: &[u8]) -> Result<String, MetaError> {
-        let life = self.state().settings().map_err(|error| self.unreadable(error))?.certificate_life();
+    pub(super) fn certify(&self, identity: &Identity, public_key: &[u8]) -> Result<String, MetaError> {
+        let settings = self.read(self.state().settings())?;
+        let life = if identity.role == Role::User { settings.login_life() } else { settings.certificate_life() };
         let authority = self.state().authority().map_err(|error| self.unreadable(error))?;
         authority.certify_for(identity, public_key, self.server.clock.wall(), life).map_err(refused)
     }
@@ -133,7 +134,9 @@ impl Leader {
         }
         state.revoked()?.iter().filter_map(|name| Identity::parse(name)).for_each(|identity| found(identity, None));
         let judged = |held: Holder| Ok(Holder { revoked: state.is_revoked(&held.identity)?, ..held });
-        let mut all = all.into_values().map(judged).collect::<io::Result<Vec<_>>>()?;
+        // People's logins are `dfs user`'s to list and to end.
+        let mut all =
+            all.into_values().filter(|held| held.role != Role::User).map(judged).collect::<io::Result<Vec<_>>>()?;
         all.sort_by(|a, b| (a.role, &a.name).cmp(&(b.role, &b.name)));
         Ok(all)
     }

@@ -8,7 +8,7 @@ use super::contents;
 use super::coordinator::Coordinator;
 use super::leases::tolerates;
 use crate::state::keys::Table;
-use crate::state::{Session, Txn};
+use crate::state::{Limits, Session, Txn};
 use dfs_common::MIB;
 use dfs_common::ids::{InodeId, SessionId};
 use dfs_common::namespace::{Kind, Refusal};
@@ -118,6 +118,7 @@ impl Coordinator {
     fn is_free(&self, claims: &Claims, session: SessionId, want: &Want) -> bool {
         self.leases.blockers(session, want.inode, want.hold).next().is_none()
             && !is_claimed(claims, session, want.inode, want.hold)
+            && !self.custody.covers(want.inode)
     }
 
     fn grant(
@@ -132,6 +133,7 @@ impl Coordinator {
         // Whoever guesses at listings is walking a tree, and cannot yet name the directories further down.
         let descends = extras.iter().any(|want| matches!(want.part, Part::Listing { .. }));
         let (mut grants, mut bytes) = (Vec::new(), 0);
+        let mut limits = (state.totals()?.quotas.trees > 0).then(Limits::default);
         loop {
             let is_extra = wants.len() == 0;
             let has_room =
@@ -147,6 +149,13 @@ impl Coordinator {
                 refused.push((want.inode, Refusal::Stale));
                 continue;
             };
+            if state.rests_in_trash(want.inode, &record)?
+                && self.proven_hold(fetch.session, want.inode) == Hold::Nothing
+            {
+                refused.push((want.inode, Refusal::Stale));
+                continue;
+            }
+            let trees = limits.as_mut().map_or(Ok(Vec::new()), |limits| limits.of(state, want.inode, &record))?;
             let mut contents = contents::read(state, want.inode, &record, &want.part)?;
             access.censor(&want, &record, &mut contents)?;
             if let (Part::Listing { .. }, Contents::Entries { entries, .. }) = (&want.part, &contents) {
@@ -158,11 +167,11 @@ impl Coordinator {
                 let next = unheld.map(|entry| attributes(entry.inode, Hold::Shared)).chain(listings);
                 next.rev().for_each(|want| extras.push_front(want));
             }
-            bytes += GRANT_BYTES + record.target.len() + contents::weight(&contents);
+            bytes += GRANT_BYTES + 9 * trees.len() + record.target.len() + contents::weight(&contents);
             if self.leases.grant(fetch.session, want.inode, want.hold) == want.hold {
                 self.prove(fetch.session, want.inode);
             }
-            grants.push(Grant { inode: want.inode, hold: want.hold, record, contents });
+            grants.push(Grant { inode: want.inode, hold: want.hold, record, contents, trees });
         }
         Ok(Down::Granted { id: fetch.id, heard: self.heard_from(fetch.session), grants, refused })
     }

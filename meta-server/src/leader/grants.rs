@@ -3,7 +3,7 @@
 use super::Leader;
 use super::access::Access;
 use dfs_common::grant::{Grant, Scope, SignedGrant, Stamp};
-use dfs_common::ids::{SessionId, StripeId};
+use dfs_common::ids::{InodeId, SessionId, StripeId};
 use dfs_common::namespace::Rights;
 use dfs_common::trust::Identity;
 use dfs_common::wire::meta::{MetaReply, Orders};
@@ -38,18 +38,22 @@ impl Leader {
         &self,
         holder: &Identity,
         session: SessionId,
+        file: InodeId,
         stripe: StripeId,
         wanted: Range<u32>,
     ) -> io::Result<MetaReply> {
         let state = self.state();
         let Some(record) = state.stripe(stripe)? else { return Ok(MetaReply::Done) };
         let (mut access, mut readable, mut judged) = (Access::new(&state, holder.rights), Vec::<Range<u32>>::new(), 0);
-        state.scan_uses(stripe, |used| {
+        state.scan_uses_of(stripe, file, |used| {
             let is_known = readable.iter().any(|known| known.start <= used.range.start && used.range.end <= known.end);
             if used.range.start < wanted.end && wanted.start < used.range.end && !is_known {
-                let kept = self.coordinator.lock().proven_hold(session, used.inode) > Hold::Nothing;
-                let want = Want { inode: used.inode, hold: Hold::Shared, part: Part::Extents(0..0) };
-                if state.find_inode(used.inode)?.is_some() && access.refusal(&want, kept)?.is_none() {
+                let end = used.offset + used.range.len() as u64;
+                let inode =
+                    if file.is_frozen() && state.shows_extent(file, used.inode, end)? { file } else { used.inode };
+                let kept = self.coordinator.lock().proven_hold(session, inode) > Hold::Nothing;
+                let want = Want { inode, hold: Hold::Shared, part: Part::Extents(0..0) };
+                if state.find_inode(inode)?.is_some() && access.refusal(&want, kept)?.is_none() {
                     readable.push(used.range);
                 }
                 judged += 1;

@@ -38,6 +38,16 @@ impl LeaseTable {
         self.holders(inode).iter().map(|holder| holder.session)
     }
 
+    pub fn inodes(&self) -> impl Iterator<Item = InodeId> {
+        self.by_inode.keys().copied()
+    }
+
+    /// Those to which the session may have changes that it has not sent.
+    pub fn exclusive(&self, session: SessionId) -> impl Iterator<Item = InodeId> {
+        let held = self.by_session.get(&session).into_iter().flatten().copied();
+        held.filter(move |&inode| self.hold(session, inode) == Hold::Exclusive)
+    }
+
     pub fn count(&self, session: SessionId) -> usize {
         self.by_session.get(&session).map_or(0, HashSet::len)
     }

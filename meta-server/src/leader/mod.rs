@@ -2,12 +2,14 @@
 
 mod access;
 mod admission;
+mod allowances;
 mod backups;
 mod calls;
 mod contents;
 mod coordinator;
 #[cfg(test)]
 mod coordinator_tests;
+mod custody;
 mod enrolment;
 mod fetches;
 mod fleet;
@@ -17,17 +19,20 @@ mod grants;
 mod jobs;
 mod leases;
 mod lock_table;
+mod logins;
 mod reservations;
 mod servers;
 mod session_stream;
 mod space;
 mod status;
+mod trees;
 mod upkeep;
 mod verdict;
 
 use crate::state::keys::Table;
 use crate::state::{Command, Outcome, Session, Txn};
 use crate::{Creation, Server};
+use allowances::Allowances;
 use anyhow::Context;
 use coordinator::Coordinator;
 use dfs_common::clock::Moment;
@@ -52,6 +57,10 @@ pub struct Leader {
     coordinator: Mutex<Coordinator>,
     fleet: Mutex<Fleet>,
     reservations: Mutex<Reservations>,
+    allowances: Mutex<Allowances>,
+    pressure: Mutex<jobs::Pressure>,
+    custody_turn: tokio::sync::Mutex<()>,
+    doorman: logins::Doorman,
     generation: u32,
     /// When it took over, and the last reading of its clock that went into a grant.
     since: Moment,
@@ -137,7 +146,9 @@ impl Leader {
     fn new(server: &Arc<Server>, term: u64) -> io::Result<Self> {
         let (state, now) = (Txn::new(&*server.state), server.clock.now());
         let mut coordinator = Coordinator::default();
-        for session in state.all::<Session>(Table::Sessions)? {
+        let sessions = state.all::<Session>(Table::Sessions)?;
+        let allowances = Mutex::new(Allowances::new(sessions.iter().map(|session| session.id)));
+        for session in sessions {
             coordinator.add_session(session.id, session.owner, session.rights, true, now);
         }
         Ok(Self {
@@ -146,6 +157,10 @@ impl Leader {
             coordinator: Mutex::new(coordinator),
             fleet: Mutex::new(Fleet::new(state.all(Table::BlockServers)?, now)),
             reservations: Mutex::default(),
+            allowances,
+            pressure: Mutex::default(),
+            custody_turn: Default::default(),
+            doorman: Default::default(),
             generation: state.totals()?.generation,
             since: now,
             last_stamp: Mutex::default(),

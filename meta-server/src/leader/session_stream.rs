@@ -2,13 +2,15 @@
 
 use super::Leader;
 use super::coordinator::Hangup;
+use super::custody::Inquiry;
 use dfs_common::clock::Moment;
 use dfs_common::grant::GRANT_REFRESH;
 use dfs_common::ids::SessionId;
 use dfs_common::net::{Frame, FrameSource, NetError, Stream};
+use dfs_common::quota::MAX_ACCOUNTS;
 use dfs_common::trust::Identity;
 use dfs_common::wire::meta::{MetaError, MetaReply, MetaResult};
-use dfs_common::wire::session::{Attach, Down, MAX_FETCHES_IN_FLIGHT, Up};
+use dfs_common::wire::session::{Attach, Down, MAX_FETCHES_IN_FLIGHT, Space, Up};
 use tokio::sync::mpsc;
 
 /// Recalls and lock grants are small and come unasked, so they have more room than replies.
@@ -59,14 +61,14 @@ impl Leader {
         source: &mut dyn FrameSource,
         backlog: mpsc::WeakSender<Down>,
     ) -> Result<(), NetError> {
-        let mut grant_due = Moment::default();
+        let (mut grant_due, mut inquiry) = (Moment::default(), None);
         loop {
             // A client that does not read its replies is not listened to.
             while backlog.upgrade().is_some_and(|outbox| OUTBOX_LEN - outbox.capacity() > 2 * MAX_FETCHES_IN_FLIGHT) {
                 tokio::time::sleep(std::time::Duration::from_millis(1)).await;
             }
             let message = source.receive().await?.message()?;
-            match self.take(peer, (session, attempt), message, &mut grant_due).await {
+            match self.take(peer, (session, attempt), message, &mut grant_due, &mut inquiry).await {
                 Ok(()) => {}
                 Err(Hangup::Displaced) => return Ok(()),
                 Err(Hangup::Misuse(problem)) => return Err(NetError::Malformed(problem.into())),
@@ -83,6 +85,7 @@ impl Leader {
         (session, attempt): (SessionId, u64),
         message: Up,
         grant_due: &mut Moment,
+        inquiry: &mut Option<Inquiry>,
     ) -> Result<(), Hangup> {
         if matches!(message, Up::Renew { .. }) {
             // A deposed leader must not extend a lease that its successor is counting down.
@@ -91,16 +94,24 @@ impl Leader {
         let now = self.now();
         let mut coordinator = self.coordinator.lock();
         let heard = coordinator.hear(session, attempt, now)?;
-        let Up::Renew { reserved_bytes, more_bytes } = message else {
+        let Up::Renew { reserved_bytes, more_bytes, claims } = message else {
             return coordinator.handle(&self.state(), session, message, now);
         };
         let free = if more_bytes > 0 { self.free_bytes()? } else { None };
-        let space = self.reservations.lock().renew(session, reserved_bytes, more_bytes, free, now);
+        let mut space = self.reservations.lock().renew(session, reserved_bytes, more_bytes, free, now);
+        if space == Space::Full && self.press_for_space()? {
+            space = Space::AskAgain;
+        }
+        if claims.len() > MAX_ACCOUNTS {
+            return Err(Hangup::Misuse("a renewal claims too many quotas"));
+        }
+        let mut allowances = self.allowances.lock().renew(&self.state(), (session, peer.rights), &claims)?;
+        *inquiry = coordinator.defer_refusals(session, &mut allowances, inquiry.take(), now);
         let grant = (now >= *grant_due).then(|| {
             *grant_due = now + GRANT_REFRESH;
             self.grant_session(peer, session)
         });
-        coordinator.send(session, Down::Renewed { heard, space, grant });
+        coordinator.send(session, Down::Renewed { heard, space, grant, allowances });
         Ok(())
     }
 }

@@ -1,7 +1,12 @@
 //! How much room the cluster has, on the block servers' disks and on the metadata servers'.
 
 use super::Leader;
+use super::access::Access;
+use crate::state::{Limits, Totals};
 use dfs_common::MIB;
+use dfs_common::ids::InodeId;
+use dfs_common::namespace::{Rights, SEARCH};
+use dfs_common::quota::Account;
 use dfs_common::wire::meta::{DiskSpace, HEARTBEAT_INTERVAL, Usage};
 use dfs_common::wire::session::ClusterMap;
 use std::io;
@@ -31,15 +36,20 @@ impl Leader {
         self.any_meta_disk(is_low_for_names)
     }
 
+    /// Mounts refuse new names at once when those are full, so the trash must give way before that.
+    pub(super) fn names_are_nearly_full(&self) -> bool {
+        self.any_meta_disk(|disk| is_low_for_names(&DiskSpace { free_bytes: disk.free_bytes / 3 * 2, ..*disk }))
+    }
+
     pub(super) fn cluster_map(&self) -> io::Result<ClusterMap> {
-        let servers = self.fleet.lock().map(self.now());
+        let (servers, totals) = (self.fleet.lock().map(self.now()), self.state().totals()?);
         Ok(ClusterMap {
             code: self.state().settings()?.code(),
             servers,
             metas: crate::membership::addresses(&self.server),
-            inline_full: self.state().totals()?.packable_bytes > INLINE_BACKLOG_BYTES
-                || self.any_meta_disk(is_low_for_inline),
+            inline_full: totals.packable_bytes > INLINE_BACKLOG_BYTES || self.any_meta_disk(is_low_for_inline),
             names_full: self.names_are_full(),
+            quotas: totals.quotas,
         })
     }
 
@@ -58,6 +68,42 @@ impl Leader {
 
     pub(super) fn usage(&self) -> io::Result<Usage> {
         let (totals, free_bytes) = (self.state().totals()?, self.free_bytes()?.unwrap_or(0));
-        Ok(Usage { used_bytes: totals.stripe_bytes + totals.inline_bytes, free_bytes, inodes: totals.inodes })
+        Ok(Usage {
+            used_bytes: totals.stripe_bytes + totals.inline_bytes,
+            free_bytes,
+            inodes: totals.inodes,
+            free_inodes: None,
+        })
+    }
+
+    /// What `df` shows: for bytes and for files, the quota that leaves the least room, or else the cluster.
+    pub(super) fn usage_under_quotas(&self, rights: Rights, inode: InodeId, uid: u32) -> io::Result<Usage> {
+        let (state, mut usage) = (self.state(), self.usage()?);
+        let Totals { trash_bytes, quotas, .. } = state.totals()?;
+        // Copies share their bytes, so the trash may have more than the disks do.
+        let trash_bytes = trash_bytes.min(usage.used_bytes);
+        (usage.used_bytes, usage.free_bytes) = (usage.used_bytes - trash_bytes, usage.free_bytes + trash_bytes);
+        if !quotas.exist() {
+            return Ok(usage);
+        }
+        let bits = if state.find_inode(inode)?.is_some_and(|record| record.is_directory()) { SEARCH } else { 0 };
+        let trees = match Access::new(&state, rights).open(inode, bits)? {
+            Some(record) => Limits::default().of(&state, inode, &record)?,
+            None => Limits::default().over(&state, rights.top)?,
+        };
+        let (cluster_free, mut least_bytes) = (usage.free_bytes, u64::MAX);
+        let user = Account::User(rights.person.map_or(uid, |person| person.uid));
+        for account in trees.into_iter().map(Account::Tree).chain([user]) {
+            let (limit, used) = (state.limit(account)?, state.tally(account)?);
+            let left = limit - used;
+            if limit.bytes < u64::MAX && left.bytes < least_bytes {
+                (usage.used_bytes, usage.free_bytes, least_bytes) =
+                    (used.bytes, left.bytes.min(cluster_free), left.bytes);
+            }
+            if limit.files < u64::MAX && usage.free_inodes.is_none_or(|least| left.files < least) {
+                (usage.inodes, usage.free_inodes) = (used.files, Some(left.files));
+            }
+        }
+        Ok(usage)
     }
 }

@@ -62,6 +62,9 @@ impl Leader {
             pinned_bytes: totals.pinned_bytes,
             backups: state.backups()?.len() as u64,
             restore: totals.restore,
+            snapshots: totals.snapshots,
+            trash_items: totals.trash_items,
+            trash_bytes: totals.trash_bytes,
             lost_files: damage.lost_files.into_values().collect(),
             settings: settings.effective(),
             ..Status::default()

@@ -8,7 +8,8 @@ use std::io;
 
 const MAX_BACKUPS: usize = 256;
 /// More than can have been issued between a backup and the loss of its cluster.
-const INODES_SKIPPED: u64 = 1 << 36;
+const INODES_SKIPPED: u64 = 1 << 34;
+const UIDS_SKIPPED: u32 = 1000;
 const HOLDERS_SKIPPED: u32 = 100_000;
 
 impl StripeRecord {
@@ -76,6 +77,7 @@ impl Update<'_> {
         (totals.generation, totals.term, totals.restore, totals.dead_shards) = (generation, 0, Restore::Locating, 0);
         totals.collects_other_generations = false;
         totals.next_inode += INODES_SKIPPED;
+        totals.uids_given = totals.uids_given.saturating_add(UIDS_SKIPPED);
         totals.next_holder = totals.next_holder.saturating_add(HOLDERS_SKIPPED);
         Ok(())
     }

@@ -2,9 +2,13 @@
 
 use super::Cursor;
 use super::holders::HolderCommand;
+use super::snapshots::SnapshotCommand;
+use super::trash::TrashCommand;
+use super::users::UserCommand;
 use dfs_common::clock::Timestamp;
 use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
 use dfs_common::namespace::{Extent, Rights, Source};
+use dfs_common::quota::Account;
 use dfs_common::stripe::{Checksum, Code, Layout, ShardId};
 use dfs_common::trust::Authority;
 use dfs_common::wire::meta::{Batch, MetaError, Registration};
@@ -109,6 +113,24 @@ pub enum Command {
     },
     SetRestore(Restore),
     Holders(HolderCommand),
+    Users(UserCommand),
+    /// `None` leaves a limit as it is.
+    SetQuota {
+        account: Account,
+        bytes: Option<u64>,
+        files: Option<u64>,
+    },
+    Snapshots(SnapshotCommand),
+    Trash(TrashCommand),
+    /// Moves the running time on, if it is still at `from`.
+    Age {
+        from: u64,
+        millis: u64,
+    },
+    /// Of the history, and of the repeats.
+    ForgetEvents {
+        before: [u64; 2],
+    },
 }
 
 /// A range of a file, where its bytes were, and where they begin in a new stripe.
@@ -146,6 +168,7 @@ impl Command {
             Self::Repack { moves, .. } => 64 * moves.len(),
             Self::Discard { shards, .. } => 32 * shards.len(),
             Self::Unpin(stripes) => 24 * stripes.len(),
+            Self::Trash(command) => command.weight(),
             _ => 0,
         }
     }
@@ -169,5 +192,7 @@ pub enum Outcome {
     /// Of new holders.
     Numbers(Vec<u32>),
     Backup(u64),
+    /// So many items of the trash.
+    Restored(u64),
     Refused(MetaError),
 }

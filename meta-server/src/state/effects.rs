@@ -2,9 +2,11 @@
 
 use super::keys::{self, Key, Table};
 use super::{Packable, Stamped, StripeRecord, Update, Use, damaged};
+use bytes::Bytes;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Effect, Extent, Inode, Source};
+use dfs_common::namespace::{Effect, Entry, Extent, Inode, Source};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use std::io;
 
 /// Bounds the inline bytes held while a file is emptied.
@@ -18,45 +20,89 @@ impl Update<'_> {
         self.txn.put(key, &Stamped { epoch: self.totals.snapshot_epoch, value });
     }
 
-    pub(super) fn write(&mut self, effect: Effect) -> io::Result<()> {
-        match effect {
-            Effect::AddInode(id, inode) => {
-                self.totals.inodes += 1;
-                self.put_inode(id, inode, false);
-            }
-            Effect::PutInode(id, inode) => {
-                let was_orphan = self.txn.find_inode(id)?.is_some_and(|old| old.links == 0);
-                self.put_inode(id, inode, was_orphan);
-            }
-            Effect::PutEntry(dir, name, entry) => {
-                self.put_stamped(keys::entry(dir, &name), entry);
-                self.txn.put(Table::Parents.key().inode(entry.inode).inode(dir).name(&name), &());
-            }
-            Effect::RemoveEntry(dir, name, entry) => {
-                self.txn.delete(keys::entry(dir, &name));
-                self.txn.delete(Table::Parents.key().inode(entry.inode).inode(dir).name(&name));
-            }
-            Effect::PutExtent(id, extent) => {
-                let extent = self.join_to_previous(id, extent)?;
-                self.put_extent(id, extent)?;
-            }
-            Effect::RemoveExtent(id, extent) => self.remove_extent(id, &extent)?,
-            Effect::RemoveAllExtents(id) => drop(self.remove_some_extents(id, usize::MAX)?),
-            Effect::PutXattr(id, name, None) => self.txn.delete(keys::xattr(id, &name)),
-            Effect::PutXattr(id, name, Some(value)) => self.put_stamped(keys::xattr(id, &name), value),
+    /// Changes or deletes a row that `owner` has, and keeps what a snapshot needs of it.
+    pub(super) fn replace<T: Serialize + DeserializeOwned>(
+        &mut self,
+        owner: InodeId,
+        key: Key,
+        new: Option<T>,
+    ) -> io::Result<()> {
+        if self.totals.snapshots > 0
+            && let Some(old) = self.txn.get::<Stamped<T>>(&key)?
+        {
+            self.set_aside(owner, &key, &old)?;
+        }
+        match new {
+            Some(value) => self.put_stamped(key, value),
+            None => self.txn.delete(key),
         }
         Ok(())
     }
 
-    fn put_inode(&mut self, id: InodeId, inode: Inode, was_orphan: bool) {
-        if inode.links == 0 && !was_orphan {
-            self.totals.orphans += 1;
-            self.txn.put(Table::Orphans.key().inode(id), &());
-        } else if inode.links > 0 && was_orphan {
-            self.totals.orphans -= 1;
-            self.txn.delete(Table::Orphans.key().inode(id));
+    /// Writes the effects of one change.
+    pub(super) fn write_all(&mut self, effects: Vec<Effect>) -> io::Result<()> {
+        let renamed: Vec<_> = effects
+            .iter()
+            .filter_map(|effect| match effect {
+                Effect::PutEntry(dir, _, entry) => Some((entry.inode, Some(*dir))),
+                Effect::RemoveEntry(_, _, entry) => Some((entry.inode, None)),
+                _ => None,
+            })
+            .collect();
+        let keeps_a_name = |effect: &Effect| match effect {
+            Effect::PutInode(_, inode) => !inode.is_directory() && inode.links > 0,
+            _ => false,
+        };
+        let may_move = !renamed.is_empty() && effects.iter().any(keeps_a_name);
+        effects.into_iter().try_for_each(|effect| self.write(effect))?;
+        renamed.into_iter().filter(|_| may_move).try_for_each(|(id, gained)| self.rehome(id, gained))
+    }
+
+    pub(super) fn write(&mut self, effect: Effect) -> io::Result<()> {
+        match effect {
+            Effect::AddInode(id, inode) => {
+                self.totals.inodes += 1;
+                self.put_inode(id, None, inode)?;
+            }
+            Effect::PutInode(id, inode) => self.put_inode(id, self.txn.get(&keys::inode(id))?, inode)?,
+            Effect::PutEntry(dir, name, entry) => {
+                self.put_stamped(keys::entry(dir, &name), entry);
+                self.put_stamped(keys::parent(entry.inode, dir, &name), ());
+            }
+            Effect::RemoveEntry(dir, name, entry) => {
+                self.replace::<Entry>(dir, keys::entry(dir, &name), None)?;
+                self.replace::<()>(dir, keys::parent(entry.inode, dir, &name), None)?;
+            }
+            Effect::PutExtent(id, extent) => {
+                let extent = self.join_to_previous(id, extent)?;
+                self.put_extent(id, extent, self.totals.snapshot_epoch)?;
+            }
+            Effect::RemoveExtent(id, extent) => self.retire_extent(id, extent)?,
+            Effect::RemoveAllExtents(id) => drop(self.remove_some_extents(id, usize::MAX)?),
+            Effect::PutXattr(id, name, value) => self.replace::<Bytes>(id, keys::xattr(id, &name), value)?,
         }
+        Ok(())
+    }
+
+    fn put_inode(&mut self, id: InodeId, old: Option<Stamped<Inode>>, inode: Inode) -> io::Result<()> {
+        if let Some(old) = &old {
+            self.set_aside(id, &keys::inode(id), old)?;
+        }
+        let old = old.map(|old| old.value);
+        if (inode.links == 0) != old.as_ref().is_some_and(|old| old.links == 0) {
+            self.mark_orphan(id, inode.links == 0)?;
+        }
+        self.count_inode(id, old.as_ref(), &inode)?;
         self.put_stamped(keys::inode(id), inode);
+        Ok(())
+    }
+
+    pub(super) fn mark_orphan(&mut self, id: InodeId, is_orphan: bool) -> io::Result<()> {
+        if self.txn.awaits_purge(id)? != is_orphan {
+            self.totals.orphans = if is_orphan { self.totals.orphans + 1 } else { self.totals.orphans - 1 };
+            self.txn.set(Table::Orphans.key().inode(id), is_orphan.then_some(&()));
+        }
+        Ok(())
     }
 
     /// A log written line by line would otherwise have an extent for each. Clients need not do the same: the rules
@@ -70,15 +116,25 @@ impl Update<'_> {
             .map(|stamped| stamped.value)
             .filter(|previous| previous.inline_len() + extent.inline_len() <= JOINED_BYTES);
         match small.and_then(|previous| Some((previous.join(&extent)?, previous))) {
-            Some((joined, previous)) => self.remove_extent(id, &previous).map(|()| joined),
+            Some((joined, previous)) => self.retire_extent(id, previous).map(|()| joined),
             None => Ok(extent),
         }
     }
 
-    pub(super) fn put_extent(&mut self, id: InodeId, extent: Extent) -> io::Result<()> {
+    pub(super) fn put_extent(&mut self, id: InodeId, extent: Extent, epoch: u64) -> io::Result<()> {
         self.count_use(id, &extent, true)?;
-        self.put_stamped(Table::Extents.key().inode(id).number(extent.end()), extent);
+        self.txn.put(keys::extent(id, extent.end()), &Stamped { epoch, value: extent });
         Ok(())
+    }
+
+    /// The file no longer has these bytes, though a snapshot may.
+    fn retire_extent(&mut self, id: InodeId, extent: Extent) -> io::Result<()> {
+        let stored: Option<Stamped<Extent>> = match self.totals.snapshots {
+            0 => None,
+            _ => self.txn.get(&keys::extent(id, extent.end()))?,
+        };
+        self.remove_extent(id, &extent)?;
+        stored.map_or(Ok(()), |stored| self.set_extent_aside(id, stored))
     }
 
     pub(super) fn remove_extent(&mut self, id: InodeId, extent: &Extent) -> io::Result<()> {
@@ -97,7 +153,7 @@ impl Update<'_> {
             })?;
             let Some(last) = extents.last() else { break };
             (removed, offset) = (removed + extents.len(), last.end());
-            extents.iter().try_for_each(|extent| self.remove_extent(id, extent))?;
+            extents.into_iter().try_for_each(|extent| self.retire_extent(id, extent))?;
         }
         Ok(removed)
     }

@@ -2,7 +2,10 @@
 
 use super::keys::{self, Table};
 use super::{StripeRecord, Txn, Update};
+use bytes::Bytes;
 use dfs_common::ids::{InodeId, ServerId, SessionId};
+use dfs_common::namespace::Inode;
+use dfs_common::quota::{Account, Amount};
 use dfs_common::stripe::ShardId;
 
 use std::io;
@@ -15,6 +18,10 @@ pub fn job_session(generation: u32, term: u64) -> SessionId {
 }
 
 impl Txn<'_> {
+    pub fn awaits_purge(&self, id: InodeId) -> io::Result<bool> {
+        Ok(self.get::<()>(&Table::Orphans.key().inode(id))?.is_some())
+    }
+
     /// Whether a shard found on a server is of no use, and is not yet queued for erasing. A job may be about to give it
     /// a use; that is checked when its turn comes.
     pub fn is_garbage(&self, server: ServerId, shard: ShardId) -> io::Result<bool> {
@@ -32,20 +39,30 @@ impl Txn<'_> {
 }
 
 impl Update<'_> {
-    /// The inode goes first, so that nobody can open a file that has lost some of its extents.
+    /// The inode goes first, so that nobody can open a file that has lost some of its extents. One that is
+    /// in the trash only leaves the queue.
     pub(super) fn purge(&mut self, inodes: &[InodeId]) -> io::Result<()> {
         let mut budget = MAX_EXTENTS_PER_PURGE;
+        // Extents that move to a snapshot's keeping are new to `pack`, which looks only when this has moved on.
+        self.totals.commits += u64::from(self.totals.snapshots > 0);
         for &id in inodes {
-            let orphan = Table::Orphans.key().inode(id);
-            if self.txn.get::<()>(&orphan)?.is_none() {
+            if !self.txn.awaits_purge(id)? {
+                continue;
+            } else if self.txn.trash_serial_of(id)?.is_some() {
+                self.mark_orphan(id, false)?;
                 continue;
             }
             let inode = self.txn.find_inode(id)?;
             if let Some(inode) = &inode {
-                self.txn.delete(keys::inode(id));
+                self.replace::<Inode>(id, keys::inode(id), None)?;
                 self.totals.inodes -= 1;
                 if inode.has_xattrs() {
-                    self.txn.find_xattrs(id)?.keys().for_each(|name| self.txn.delete(keys::xattr(id, name)));
+                    for name in self.txn.find_xattrs(id)?.keys() {
+                        self.replace::<Bytes>(id, keys::xattr(id, name), None)?;
+                    }
+                }
+                if inode.is_directory() && self.totals.quotas.trees > 0 {
+                    self.put_limit(Account::Tree(id), Amount::UNLIMITED)?;
                 }
             }
             if inode.is_none_or(|inode| inode.allocated > 0) {
@@ -54,8 +71,7 @@ impl Update<'_> {
                     break;
                 }
             }
-            self.txn.delete(orphan);
-            self.totals.orphans -= 1;
+            self.mark_orphan(id, false)?;
         }
         Ok(())
     }

@@ -100,6 +100,7 @@ pub fn name_in_use(applicant: &Applicant) -> String {
             Role::Block => "block server",
             Role::Admin => "administrator",
             Role::Host | Role::Guest => "host",
+            Role::User => "user",
         }
     )
 }

@@ -2,6 +2,7 @@
 
 use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
 use dfs_common::namespace::Name;
+use dfs_common::quota::Account;
 use dfs_common::stripe::ShardId;
 use dfs_common::stripe::placement::Shape;
 
@@ -10,6 +11,8 @@ pub const APPLIED: &[u8] = b"!";
 pub const TOTALS: &[u8] = b"#";
 pub const SETTINGS: &[u8] = b"$";
 pub const AUTHORITY: &[u8] = b"%";
+/// `Thinning`, while rows of `Past` may belong to no snapshot.
+pub const THINNING: &[u8] = b"&";
 /// Sorts after every key.
 pub const END: &[u8] = b"\xff";
 
@@ -52,9 +55,9 @@ pub enum Table {
     DeadShards = b'g',
     /// inode → `Inode`
     Inodes = b'i',
-    /// inode → nothing. It has no name left.
+    /// inode → nothing. It has no name left, and is not yet known to rest in the trash.
     Orphans = b'o',
-    /// inode, directory, name → nothing
+    /// inode, directory, name → nothing but its epoch
     Parents = b'p',
     /// stripe, inode, end offset → `Use`
     StripeUses = b'r',
@@ -64,6 +67,29 @@ pub enum Table {
     ServerStripes = b'v',
     /// inode, name → the value
     Xattrs = b'x',
+    /// name → `UserRecord`
+    Users = b'U',
+    /// account → the `Amount` that it uses, unless that is none
+    Tallies = b'a',
+    /// account → `Account`, and the `Amount` that it may use
+    Quotas = b'Q',
+    /// directory, epoch → `Snapshot`
+    Snapshots = b'N',
+    /// realm → `Snapshot`
+    Realms = b'M',
+    /// directory, period → `Schedule`
+    Schedules = b'J',
+    /// See `past`, for these two.
+    Past = b'y',
+    Shadows = b'z',
+    /// serial → `TrashItem`
+    Trash = b'w',
+    /// inode, serial → nothing. That item of the trash names it.
+    Trashed = b'q',
+    /// See `history`, for these three.
+    History = b'h',
+    Repeats = b'j',
+    Graves = b'f',
 }
 
 #[derive(Clone)]
@@ -141,6 +167,21 @@ pub fn inode(id: InodeId) -> Key {
 
 pub fn entry(dir: InodeId, name: &Name) -> Key {
     Table::Entries.key().inode(dir).number(name.position()).name(name)
+}
+
+pub fn parent(id: InodeId, dir: InodeId, name: &Name) -> Key {
+    Table::Parents.key().inode(id).inode(dir).name(name)
+}
+
+pub fn extent(id: InodeId, end: u64) -> Key {
+    Table::Extents.key().inode(id).number(end)
+}
+
+pub fn account(table: Table, account: Account) -> Key {
+    match account {
+        Account::Tree(dir) => table.key().with(b"t").inode(dir),
+        Account::User(uid) => table.key().with(b"u").number(uid.into()),
+    }
 }
 
 pub fn xattr(id: InodeId, name: &[u8]) -> Key {

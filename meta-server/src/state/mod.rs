@@ -6,25 +6,34 @@
 mod backups;
 mod command;
 mod effects;
+mod frozen;
 mod garbage;
+pub mod history;
 pub mod holders;
 pub mod keys;
+mod past;
 mod paths;
 mod records;
 mod repack;
 mod servers;
 mod sessions;
 mod settings;
+pub mod snapshots;
 mod stripes;
+mod tallies;
+pub mod trash;
 mod txn;
+pub mod users;
 
 pub use command::{Command, Move, Origin, Outcome};
 pub use effects::TINY_BYTES;
 pub use garbage::job_session;
+pub use past::{Shadow, Thinning, past, split_past};
 pub use records::{BackupRecord, BlockRecord, Cursor, Load, Packable, Session, Stamped, StripeRecord, Totals};
 pub use servers::RELABELLED;
 pub use settings::Settings;
 pub use stripes::Use;
+pub use tallies::Limits;
 pub use txn::{Txn, damaged};
 
 use crate::Safeguards;
@@ -73,16 +82,28 @@ struct Update<'a> {
     doubtful_stripes: BTreeSet<StripeId>,
     /// The change at hand is a copy.
     sharing: bool,
+    ledger: tallies::Ledger,
+    chronicle: history::Chronicle,
+    coverage: past::Coverage,
 }
 
 /// Returns the edits that the caller must write, atomically, before the next command.
 pub fn apply(kv: &dyn Kv, command: &Command, safeguards: Safeguards) -> io::Result<(Outcome, Vec<Edit>)> {
     let txn = Txn::new(kv);
     let before = txn.totals()?;
-    let mut update =
-        Update { txn, totals: before.clone(), safeguards, doubtful_stripes: BTreeSet::new(), sharing: false };
-    match update.run(command) {
+    let mut update = Update {
+        txn,
+        totals: before.clone(),
+        safeguards,
+        doubtful_stripes: BTreeSet::new(),
+        sharing: false,
+        ledger: Default::default(),
+        chronicle: Default::default(),
+        coverage: Default::default(),
+    };
+    match update.run(command).and_then(|outcome| update.settle_tallies().map(|()| outcome)) {
         Ok(outcome) => {
+            update.write_history();
             update.bury_unused_stripes()?;
             if update.totals != before {
                 update.txn.put(keys::TOTALS.into(), &update.totals);
@@ -149,6 +170,13 @@ impl Update<'_> {
                 (self.totals.restore, self.totals.collects_other_generations) = (*restore, *restore == Restore::None);
             }
             Command::Holders(command) => return self.holders(command),
+            Command::Users(command) => self.users(command)?,
+            Command::SetQuota { account, bytes, files } => self.set_quota(*account, *bytes, *files)?,
+            Command::Snapshots(command) => self.snapshots(command)?,
+            Command::Trash(command) => return self.trash(command),
+            Command::Age { from, millis } if *from == self.totals.uptime => self.totals.uptime += millis,
+            Command::Age { .. } => {}
+            Command::ForgetEvents { before } => self.forget_events(*before)?,
         }
         Ok(Outcome::Done)
     }

@@ -1,7 +1,7 @@
 //! From stripes to the files that use them, and from files to their names.
 
-use super::Txn;
 use super::keys::{self, Table};
+use super::{Shadow, Stamped, Txn};
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::Name;
 use dfs_common::stripe::Layout;
@@ -16,23 +16,41 @@ const MAX_RANGES: usize = 256;
 impl Txn<'_> {
     /// Visits the inode's names, each with its directory, while `visit` returns true.
     pub fn scan_names(&self, id: InodeId, mut visit: impl FnMut(InodeId, Name) -> io::Result<bool>) -> io::Result<()> {
+        if id.is_frozen() {
+            return self.scan_frozen_names(id, &mut visit);
+        }
         let prefix = Table::Parents.key().inode(id);
-        self.scan(&prefix, &prefix, |key, ()| {
+        self.scan(&prefix, &prefix, |key, _: Stamped<()>| {
             let (dir, name) = keys::split_entry(key).ok_or_else(|| super::damaged("a name's key"))?;
             visit(InodeId(dir), name)
         })
     }
 
+    /// Where the inode has a name, or last had one.
+    pub fn place_of(&self, id: InodeId) -> io::Result<Option<(InodeId, Name)>> {
+        let mut first = None;
+        self.scan_names(id, |dir, name| Ok(first.replace((dir, name)).is_some()))?;
+        if first.is_none()
+            && let Some(serial) = self.trash_serial_of(id)?
+        {
+            first = self.trash_item(serial)?.map(|item| (item.dir, item.name));
+        }
+        if first.is_none() { self.grave(id) } else { Ok(first) }
+    }
+
     /// One of its paths, with bytes that are not UTF-8 escaped.
     pub fn path_of(&self, mut id: InodeId) -> io::Result<String> {
         let mut path = String::new();
+        if let Some(Shadow { of, .. }) = self.shadow(id)? {
+            (id, path) = (of, " (in a snapshot)".into());
+        } else if self.find_inode(id)?.is_some_and(|inode| inode.links == 0) && self.trash_serial_of(id)?.is_some() {
+            path = " (in the trash)".into();
+        }
         for _ in 0..MAX_PATH_DEPTH {
             if id == InodeId::ROOT {
                 return Ok(if path.is_empty() { "/".into() } else { path });
             }
-            let mut first = None;
-            self.scan_names(id, |dir, name| Ok(first.replace((dir, name)).is_some()))?;
-            let Some((dir, name)) = first else { break };
+            let Some((dir, name)) = self.place_of(id)? else { break };
             let text = name
                 .as_bytes()
                 .utf8_chunks()

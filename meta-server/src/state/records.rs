@@ -3,6 +3,7 @@
 use dfs_common::clock::Timestamp;
 use dfs_common::ids::{InodeId, ServerId, SessionId};
 use dfs_common::namespace::Rights;
+use dfs_common::quota::Quotas;
 use dfs_common::stripe::placement::Shape;
 use dfs_common::stripe::{Layout, ShardId};
 use dfs_common::wire::meta::Registration;
@@ -10,7 +11,7 @@ use dfs_common::wire::status::Restore;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
-/// Wraps each inode, entry, extent and xattr.
+/// Wraps each inode, entry, extent and xattr, and each row of the index of names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Stamped<T> {
     /// The snapshot epoch in which it was written: a change in a later one must set the old value aside.
@@ -36,7 +37,7 @@ pub struct Totals {
     pub next_dead_serial: u64,
     pub next_holder: u32,
     pub revocations: u64,
-    /// Batches applied.
+    /// Commands applied that may have written extents.
     pub commits: u64,
     pub inodes: u64,
     pub orphans: u64,
@@ -51,6 +52,19 @@ pub struct Totals {
     /// The part of that which is in extents large enough to pack.
     pub packable_bytes: u64,
     pub dead_shards: u64,
+    pub snapshots: u64,
+    /// That the latest snapshot took.
+    pub last_realm: u32,
+    pub quotas: Quotas,
+    /// How many uids have been dealt out.
+    pub uids_given: u32,
+    /// For how many milliseconds leaders have waited for trash and history to grow old. No wall clock has a say in it.
+    pub uptime: u64,
+    pub next_trash_serial: u64,
+    pub trash_items: u64,
+    pub trash_bytes: u64,
+    /// The events in the history, and the repeats, from the oldest that is kept.
+    pub events: [Range<u64>; 2],
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

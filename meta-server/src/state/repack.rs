@@ -1,6 +1,7 @@
-//! Points extents at a stripe that a job has made from their bytes. No file's bytes, holes or times change.
+//! Points extents at a stripe that a job has made from their bytes. No file's bytes, holes or times change,
+//! and neither does an extent's epoch, so snapshots see the new place too.
 
-use super::keys::Table;
+use super::keys;
 use super::{Move, Origin, Rejection, Stamped, Update, refuse};
 use dfs_common::namespace::{Extent, Source, View};
 use dfs_common::stripe::Layout;
@@ -30,9 +31,11 @@ impl Update<'_> {
         for one in moves {
             for old in self.txn.extents(one.inode, one.offset..one.offset + u64::from(one.len))? {
                 let Some(part) = one.unchanged_part(&old) else { continue };
+                let stored: Option<Stamped<Extent>> = self.txn.get(&keys::extent(one.inode, old.end()))?;
+                let epoch = stored.map_or(0, |stored| stored.epoch);
                 self.remove_extent(one.inode, &old)?;
                 for rest in [old.clip(0..part.offset), old.clip(part.end()..u64::MAX)].into_iter().flatten() {
-                    self.put_extent(one.inode, rest)?;
+                    self.put_extent(one.inode, rest, epoch)?;
                 }
                 self.sharing = match one.from {
                     Origin::Stripe { stripe, .. } => self.txn.stripe(stripe)?.is_some_and(|record| record.shared),
@@ -40,7 +43,7 @@ impl Update<'_> {
                 };
                 let start = one.start + (part.offset - one.offset) as u32;
                 let source = Source::Stripe { stripe: layout.stripe, start, stored_len: part.len };
-                self.put_joined(one, Extent { source, ..part })?;
+                self.put_joined(one, Extent { source, ..part }, epoch)?;
                 self.sharing = false;
             }
         }
@@ -48,10 +51,10 @@ impl Update<'_> {
     }
 
     /// Makes one extent of this and the one before, if they follow each other in the stripe too.
-    fn put_joined(&mut self, one: &Move, mut extent: Extent) -> std::io::Result<()> {
-        let previous: Option<Stamped<Extent>> =
-            self.txn.get(&Table::Extents.key().inode(one.inode).number(extent.offset))?;
-        if let Some(Stamped { value: previous, .. }) = previous
+    fn put_joined(&mut self, one: &Move, mut extent: Extent, epoch: u64) -> std::io::Result<()> {
+        let previous: Option<Stamped<Extent>> = self.txn.get(&keys::extent(one.inode, extent.offset))?;
+        if let Some(Stamped { value: previous, epoch: previous_epoch }) = previous
+            && (previous_epoch == epoch || self.totals.snapshots == 0)
             && let (Origin::Stripe { stripe, start }, Origin::Stripe { stripe: ours, start: next }) =
                 (Origin::of(&previous), Origin::of(&extent))
             && (stripe, start + previous.len) == (ours, next)
@@ -60,6 +63,6 @@ impl Update<'_> {
             let len = previous.len + extent.len;
             extent = Extent { len, source: Source::Stripe { stripe, start, stored_len: len }, ..previous };
         }
-        self.put_extent(one.inode, extent)
+        self.put_extent(one.inode, extent, epoch)
     }
 }

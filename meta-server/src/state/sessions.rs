@@ -71,6 +71,8 @@ impl Update<'_> {
             new_stripes.insert(layout.stripe, layout.len);
             self.add_stripe(layout)?;
         }
+        self.ledger.is_distrusted = session.rights != Rights::ALL;
+        let mut has_trash = None;
         for change in &batch.changes {
             let allowed = match &change.op {
                 Op::Create { inode, .. } => {
@@ -85,9 +87,12 @@ impl Update<'_> {
                 return Err(refuse("a change uses an inode number or a stripe that is not the session's to use"));
             }
             self.sharing = matches!(change.op, Op::CopyRange { .. });
-            for effect in namespace::plan(&self.txn, change, session.rights)? {
-                self.write(effect)?;
+            let effects = namespace::plan(&self.txn, change, session.rights)?;
+            if !effects.is_empty() {
+                self.note_change(change, session.rights.actor(change.by))?;
+                self.keep_in_trash(change, &session, &mut has_trash)?;
             }
+            self.write_all(effects)?;
         }
         let (last_batch, settled_below) =
             (batch.number.max(session.last_batch), batch.settled_below.max(session.settled_below));

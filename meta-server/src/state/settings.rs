@@ -1,10 +1,12 @@
 //! The cluster's settings, as `dfs set` names them.
 
 use dfs_common::stripe::Code;
+use dfs_common::units::{parse_span, write_span};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+const ON: &str = "on";
 const OFF: &str = "off";
 const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -15,32 +17,29 @@ enum Form {
     Span(u64),
     SpanOrOff(u64),
     Count,
+    Switch,
 }
 
 /// Each with its form and its default.
-const KNOWN: [(&str, Form, &str); 9] = [
+const KNOWN: [(&str, Form, &str); 13] = [
     ("backup-every", Form::SpanOrOff(1), OFF),
     ("backup-keep", Form::Count, "2"),
     ("certificate-life", Form::Span(3), "365d"),
     ("delete-grace", Form::Span(0), "1m"),
     ("ec", Form::Code, "4+2"),
+    ("history-keep", Form::Span(0), "30d"),
+    ("login-life", Form::Span(3), "1d"),
     ("pack-after", Form::SpanOrOff(0), "30s"),
+    ("registration", Form::Switch, OFF),
     ("repair-after", Form::SpanOrOff(0), "10m"),
     ("scrub-every", Form::SpanOrOff(1), "30d"),
     ("sweep-every", Form::SpanOrOff(1), "1h"),
+    ("trash-keep", Form::SpanOrOff(0), "7d"),
 ];
 
 /// Kept as text under their names, so a new setting needs no new format.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Settings(BTreeMap<String, String>);
-
-/// In the largest unit that divides it.
-fn write_span(span: Duration) -> String {
-    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s"), (1, "ms")];
-    let millis = span.as_millis();
-    let unit = units.into_iter().find(|(len, _)| millis > 0 && millis.is_multiple_of(*len));
-    unit.map_or("0s".into(), |(len, name)| format!("{}{name}", millis / len))
-}
 
 impl Form {
     fn canonical(self, text: &str) -> Result<String, String> {
@@ -50,11 +49,13 @@ impl Form {
                 Ok(count @ 1..=100) => Ok(count.to_string()),
                 _ => Err("write a number from 1 to 100".into()),
             },
-            Self::SpanOrOff(_) if text.eq_ignore_ascii_case(OFF) => Ok(OFF.into()),
-            Self::Span(least) | Self::SpanOrOff(least) => match humantime::parse_duration(text) {
+            Self::Switch if text.eq_ignore_ascii_case(ON) => Ok(ON.into()),
+            Self::Switch | Self::SpanOrOff(_) if text.eq_ignore_ascii_case(OFF) => Ok(OFF.into()),
+            Self::Switch => Err("write on or off".into()),
+            Self::Span(least) | Self::SpanOrOff(least) => match parse_span(text) {
                 Ok(span) if (Duration::from_secs(least)..=LONGEST).contains(&span) => Ok(write_span(span)),
                 Ok(_) => Err(format!("it must be from {least}s to 100 years")),
-                Err(error) => Err(format!("{error}; write a duration like 5s, 10m or 7d")),
+                Err(problem) => Err(problem),
             },
         }
     }
@@ -67,10 +68,14 @@ backup-keep       How many of those backups are retained
 certificate-life  How long new certificates last; they are renewed after a third of it
 delete-grace      How long the data of removed and overwritten files stays on disk
 ec                The erasure code of new stripes, such as 4+2
+history-keep      How long `dfs log` remembers a change
+login-life        How long a login lasts unused; use renews it
 pack-after        How long small writes stay on the metadata servers, or off
+registration      Whether anyone who reaches the cluster may make an account: on or off
 repair-after      How long a silent block server is waited for, or off
 scrub-every       How often every stored byte is verified, or off
-sweep-every       How often the disks are searched for stray and missing shards, or off";
+sweep-every       How often the disks are searched for stray and missing shards, or off
+trash-keep        How long removed files can be restored, or off";
 
     /// Checks a value as it was typed, and returns the form to store.
     pub fn canonical(key: &str, value: &str) -> Result<String, String> {
@@ -94,7 +99,7 @@ sweep-every       How often the disks are searched for stray and missing shards,
     }
 
     fn span(&self, key: &str) -> Option<Duration> {
-        humantime::parse_duration(self.text(key)).ok()
+        parse_span(self.text(key)).ok()
     }
 
     /// For new stripes.
@@ -109,6 +114,23 @@ sweep-every       How often the disks are searched for stray and missing shards,
 
     pub fn certificate_life(&self) -> Duration {
         self.span("certificate-life").unwrap_or(LONGEST / 100)
+    }
+
+    pub fn login_life(&self) -> Duration {
+        self.span("login-life").unwrap_or_default()
+    }
+
+    pub fn allows_registration(&self) -> bool {
+        self.text("registration") == ON
+    }
+
+    /// Zero if there is no trash.
+    pub fn trash_keep(&self) -> Duration {
+        if self.text("trash-keep") == OFF { Duration::ZERO } else { self.span("trash-keep").unwrap_or(LONGEST) }
+    }
+
+    pub fn history_keep(&self) -> Duration {
+        self.span("history-keep").unwrap_or(LONGEST)
     }
 
     pub fn repair_after(&self) -> Option<Duration> {

@@ -35,6 +35,18 @@ impl Txn<'_> {
         self.scan(&prefix, &prefix, |_, found| visit(found))
     }
 
+    /// As [`Self::scan_uses`], but this file's come first, and then again among the others.
+    pub fn scan_uses_of(
+        &self,
+        id: StripeId,
+        file: InodeId,
+        mut visit: impl FnMut(Use) -> io::Result<bool>,
+    ) -> io::Result<()> {
+        let own = Table::StripeUses.key().stripe(id).inode(file.live());
+        self.scan(&own, &own, |_, found| visit(found))?;
+        self.scan_uses(id, visit)
+    }
+
     /// Whether a stripe's record has this shard on this server.
     pub fn is_placed(&self, server: ServerId, shard: ShardId) -> io::Result<bool> {
         Ok(self.stripe(shard.stripe)?.is_some_and(|record| record.layout.places(shard, server)))

@@ -5,24 +5,22 @@ use super::{Rejection, Session, Settings, Stamped, Totals};
 use bytes::Bytes;
 use dfs_common::codec;
 use dfs_common::ids::{InodeId, SessionId, StripeId};
-use dfs_common::kv::{Edit, Kv};
+use dfs_common::kv::{Edit, Kv, Overlay, scan_through};
 use dfs_common::namespace::{Entry, Extent, Inode, Name, Refusal, View, Xattrs};
 use dfs_common::trust::Authority;
 use serde::{Serialize, de::DeserializeOwned};
-use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 
 pub struct Txn<'a> {
     kv: &'a dyn Kv,
-    /// `None` deletes.
-    edits: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    edits: Overlay,
     cleared: Vec<Table>,
 }
 
 impl<'a> Txn<'a> {
     pub fn new(kv: &'a dyn Kv) -> Self {
-        Self { kv, edits: BTreeMap::new(), cleared: Vec::new() }
+        Self { kv, edits: Overlay::new(), cleared: Vec::new() }
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key) -> io::Result<Option<T>> {
@@ -30,6 +28,13 @@ impl<'a> Txn<'a> {
             Some(edited) => Ok(edited.as_deref().map(codec::decode).transpose()?),
             None => self.kv.load(&key.0),
         }
+    }
+
+    /// For reads that must agree with each other, though no lease keeps the rows still.
+    pub fn steadily<T>(&self, mut read: impl FnMut(&Txn<'_>) -> io::Result<T>) -> io::Result<T> {
+        let mut found = None;
+        self.kv.with_view(&mut |view| read(&Txn::new(view)).map(|value| found = Some(value)))?;
+        found.ok_or_else(|| io::Error::other("the store lent no view"))
     }
 
     pub fn put<T: Serialize>(&mut self, key: Key, value: &T) {
@@ -62,24 +67,17 @@ impl<'a> Txn<'a> {
         from: &Key,
         mut visit: impl FnMut(&[u8], T) -> io::Result<bool>,
     ) -> io::Result<()> {
+        self.scan_encoded(prefix, from, &mut |key, value| visit(key, codec::decode(value)?))
+    }
+
+    pub fn scan_encoded(&self, prefix: &Key, from: &Key, visit: dfs_common::kv::Visitor<'_>) -> io::Result<()> {
         let until = prefix.after_all();
-        let mut edits = self.edits.range(from.0.clone()..until.clone()).peekable();
-        let mut visit =
-            |key: &[u8], value: Option<&[u8]>| value.map_or(Ok(true), |bytes| visit(key, codec::decode(bytes)?));
-        let mut going = true;
-        self.kv.scan(&from.0, &until, &mut |key, value| {
-            let mut shadowed = false;
-            while going && let Some((edited, value)) = edits.next_if(|(edited, _)| &edited[..] <= key) {
-                shadowed = edited == key;
-                going = visit(edited, value.as_deref())?;
-            }
-            going = going && (shadowed || visit(key, Some(value))?);
-            Ok(going)
-        })?;
-        while going && let Some((key, value)) = edits.next() {
-            going = visit(key, value.as_deref())?;
-        }
-        Ok(())
+        scan_through(&self.edits, (&from.0, &until), |older| self.kv.scan(&from.0, &until, older), visit)
+    }
+
+    /// The value of the first key that begins with `prefix`, from `from` on, with the number that the key ends in.
+    pub fn first<T: DeserializeOwned>(&self, prefix: &Key, from: &Key) -> io::Result<Option<(u64, T)>> {
+        Ok(self.list(prefix, from, 1)?.pop())
     }
 
     /// Up to `limit` values, each with the number that its key ends in.
@@ -131,14 +129,17 @@ impl<'a> Txn<'a> {
     }
 
     pub fn find_inode(&self, id: InodeId) -> io::Result<Option<Inode>> {
-        self.unstamped(&keys::inode(id))
+        if id.is_frozen() { self.frozen_inode(id) } else { self.unstamped(&keys::inode(id)) }
     }
 
     pub fn find_entry(&self, dir: InodeId, name: &Name) -> io::Result<Option<Entry>> {
-        self.unstamped(&keys::entry(dir, name))
+        if dir.is_frozen() { self.frozen_entry(dir, name) } else { self.unstamped(&keys::entry(dir, name)) }
     }
 
     pub fn find_xattrs(&self, id: InodeId) -> io::Result<Xattrs> {
+        if id.is_frozen() {
+            return self.frozen_xattrs(id);
+        }
         let (prefix, mut xattrs) = (keys::xattr(id, b""), Xattrs::new());
         self.scan(&prefix, &prefix, |key, stamped: Stamped<Bytes>| {
             xattrs.insert(Bytes::copy_from_slice(&key[prefix.0.len()..]), stamped.value);
@@ -147,8 +148,8 @@ impl<'a> Txn<'a> {
         Ok(xattrs)
     }
 
-    pub fn has_xattr(&self, id: InodeId, name: &[u8]) -> io::Result<bool> {
-        Ok(self.unstamped::<Bytes>(&keys::xattr(id, name))?.is_some())
+    pub fn find_xattr(&self, id: InodeId, name: &[u8]) -> io::Result<Option<Bytes>> {
+        if id.is_frozen() { Ok(self.frozen_xattrs(id)?.remove(name)) } else { self.unstamped(&keys::xattr(id, name)) }
     }
 
     pub fn session(&self, id: SessionId) -> io::Result<Option<Session>> {
@@ -159,14 +160,14 @@ impl<'a> Txn<'a> {
         self.get(&keys::AUTHORITY.into())?.ok_or_else(|| damaged("the cluster's authority is missing"))
     }
 
-    /// Visits the extents that end after `offset`, in order, while `visit` returns true.
+    /// Visits a live file's extents that end after `offset`, in order, while `visit` returns true.
     pub fn scan_extents(&self, id: InodeId, offset: u64, mut visit: impl FnMut(Extent) -> bool) -> io::Result<()> {
         let prefix = Table::Extents.key().inode(id);
         let from = prefix.clone().number(offset.saturating_add(1));
         self.scan(&prefix, &from, |_, stamped: Stamped<Extent>| Ok(visit(stamped.value)))
     }
 
-    /// Visits the entries from a position on, in order, while `visit` returns true.
+    /// Visits a live directory's entries from a position on, in order, while `visit` returns true.
     pub fn scan_entries(
         &self,
         dir: InodeId,
@@ -197,6 +198,9 @@ impl View for Txn<'_> {
     }
 
     fn extents(&self, id: InodeId, range: Range<u64>) -> Result<Vec<Extent>, Rejection> {
+        if id.is_frozen() {
+            return Ok(self.all_frozen_extents(id, range)?);
+        }
         let mut found = Vec::new();
         self.scan_extents(id, range.start, |extent| {
             let (overlaps, more) = (extent.offset < range.end, extent.end() < range.end);
@@ -207,6 +211,6 @@ impl View for Txn<'_> {
     }
 
     fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Option<Bytes>, Rejection> {
-        Ok(self.unstamped(&keys::xattr(id, name))?)
+        Ok(self.find_xattr(id, name)?)
     }
 }

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 /// Zeros decode as most types, so these reach nearly every variant of a message.
 pub fn blank_values() -> Vec<Vec<u8>> {
-    let starts = (0..32).flat_map(|variant| [vec![variant], vec![0, variant], vec![1, variant]]);
+    let starts = (0..34).flat_map(|variant| [vec![variant], vec![0, variant], vec![1, variant]]);
     starts
         .flat_map(|start| (0..72).map(move |zeros| [&[FORMAT_VERSION], &start[..], &vec![0; zeros]].concat()))
         .collect()

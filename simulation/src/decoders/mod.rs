@@ -39,6 +39,8 @@ pub const DECODERS: &[Decoder] = &[
     decoder!("certificates", text::certificate, text::certificate_examples),
     decoder!("public-keys", text::public_key, text::public_key_examples),
     decoder!("configs", text::config, text::config_examples),
+    decoder!("units", text::units, || text::lines("10G\n10 GiB\n1.5tb\n7d\n1h 30m")),
+    decoder!("addresses", text::address, || text::lines("a:1,b/000102030405060708090a0b0c0d0e0f")),
     decoder!("settings", text::setting, || text::lines("ec=4+2\nrepair-after=off\ndelete-grace=1h 5m\nbackup-keep=3")),
     decoder!("mount-options", text::mount_options, || text::lines(
         "writeback,timeout=5,config=/a,ro,x-b=c\nsync,log=d"

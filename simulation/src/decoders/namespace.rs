@@ -47,7 +47,7 @@ pub fn new_state() -> MemoryKv {
 fn commit(ops: Vec<Op>) -> bool {
     let (kv, total, mut number) = (new_state(), ops.len() as u64, 1);
     for op in ops {
-        let changes = vec![Change { time: Timestamp::default(), op }];
+        let changes = vec![Change { time: Timestamp::default(), by: Default::default(), op }];
         let batch = Batch { session: SESSION, number, stripes: Vec::new(), settled_below: 0, changes };
         number += u64::from(apply(&kv, &Command::Commit(batch)));
     }
@@ -107,7 +107,7 @@ pub fn acl_examples() -> Vec<Vec<u8>> {
 
 pub fn acl(input: &[u8]) -> bool {
     let inode = Inode::new(Kind::File, 0o640, 1, 1, Timestamp::default());
-    namespace::permits(&inode, Some(input), 9, 9, namespace::READ);
+    namespace::permits(&inode, Some(input), 9, &[9], namespace::READ);
     commit(vec![
         create(ROOT, "d", DIR, Kind::Directory),
         set_xattr(DIR, ACL_DEFAULT, input),

@@ -26,7 +26,12 @@ pub fn token(input: &[u8]) -> bool {
 }
 
 fn credential() -> Credential {
-    let rights = Rights { top: InodeId(77), read_only: true, squash_root: true };
+    let rights = Rights {
+        top: InodeId(77),
+        read_only: true,
+        squash_root: true,
+        person: dfs_common::namespace::Person::new(7, &[7, 8]),
+    };
     let identity = Identity { rights, ..Identity::new(Role::Host, "1000") };
     Authority::generate().and_then(|authority| authority.issue(&identity)).expect("a certificate can be made")
 }
@@ -77,6 +82,16 @@ pub fn setting(input: &[u8]) -> bool {
     let Ok(stored) = Settings::canonical(key, value) else { return false };
     assert_eq!(Settings::canonical(key, &stored), Ok(stored));
     true
+}
+
+pub fn units(input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input);
+    dfs_common::units::parse_size(&text).is_ok() | dfs_common::units::parse_span(&text).is_ok()
+}
+
+pub fn address(input: &[u8]) -> bool {
+    let address = String::from_utf8_lossy(input).parse::<trust::ClusterAddress>();
+    address.inspect(|address| assert_eq!(address.to_string().parse().as_ref(), Ok(address))).is_ok()
 }
 
 pub fn mount_options(input: &[u8]) -> bool {

@@ -20,7 +20,7 @@ fn any_path() -> Path {
 }
 
 impl Worker {
-    async fn directory(&self, mount: &Mount, dir: usize) -> Outcome<InodeId> {
+    pub(super) async fn directory(&self, mount: &Mount, dir: usize) -> Outcome<InodeId> {
         mount.find(&format!("home{}/{dir}", self.number)).await
     }
 
@@ -28,7 +28,7 @@ impl Worker {
         mount.find(&format!("home{}/{dir}/{name}", self.number)).await
     }
 
-    async fn begin(&mut self, mount: &Mount, step: Step, text: String) -> Outcome {
+    pub(super) async fn begin(&mut self, mount: &Mount, step: Step, text: String) -> Outcome {
         mount.may_change().await?;
         self.log(&text);
         self.model.begin(step);
@@ -125,9 +125,13 @@ impl Worker {
     }
 
     pub(super) async fn survey_home(&self, mount: &Mount) -> Outcome<Listing> {
+        self.survey(mount, &format!("home{}", self.number)).await
+    }
+
+    pub(super) async fn survey(&self, mount: &Mount, home: &str) -> Outcome<Listing> {
         let mut found = Listing::new();
         for dir in 0..2 {
-            for (listed, inode) in mount.list(self.directory(mount, dir).await?).await? {
+            for (listed, inode) in mount.list(mount.find(&format!("{home}/{dir}")).await?).await? {
                 let known = NAMES.into_iter().find(|known| known.as_bytes() == listed.as_bytes());
                 let known = known.ok_or_else(|| Trouble::Unexpected(format!("nobody made {listed:?}")))?;
                 let links = mount.call(mount.client.stat(inode)).await?.inode.links as usize;

@@ -1,13 +1,14 @@
 //! What the clients do: one call at a time each, on the shared files and in a home directory of their own.
 
 mod home;
+pub mod keepsakes;
 mod mount;
 mod shared;
 
 pub use mount::{Mount, Outcome, Trouble, USER, name};
 
 use crate::history::{Fate, History, SharedFile};
-use crate::model::Model;
+use crate::model::{Listing, Model};
 use crate::{dice, journal};
 use dfs_client::{Error, Options};
 use dfs_common::KIB;
@@ -37,6 +38,8 @@ pub struct Worker {
     no_call_may_fail: bool,
     history: Arc<Mutex<History>>,
     model: Model,
+    /// By name.
+    snapshots: Vec<(String, Listing)>,
     /// Unacknowledged changes may be gone, since the client has crashed or has reported a loss.
     loss_allowed: bool,
     shared_percent: u32,
@@ -61,6 +64,7 @@ impl Worker {
             no_call_may_fail,
             history,
             model: Model::default(),
+            snapshots: Vec::new(),
             loss_allowed: false,
             shared_percent,
         }
@@ -99,6 +103,7 @@ impl Worker {
                 break;
             }
             let outcome = match (dice::percent(self.shared_percent), dice::one_of(SharedFile::ALL)) {
+                _ if dice::percent(15) => self.use_keepsakes(mount).await,
                 (true, file) if dice::percent(50) => self.write_shared(mount, file).await,
                 (true, file) => self.read_shared(mount, file).await,
                 (false, _) => self.use_home(mount).await,
@@ -178,6 +183,7 @@ impl Worker {
 
     /// Checks the home through another client, once this one has finished.
     pub async fn audit_home(&mut self, mount: &Mount) -> Outcome {
+        self.check_snapshots(mount).await?;
         let found = self.survey_home(mount).await?;
         let resumed = self.model.resume_from(&found).map(drop);
         resumed.map_err(|problem| Trouble::Unexpected(format!("not durable: home{}: {problem}", self.number)))

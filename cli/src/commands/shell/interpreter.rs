@@ -1,7 +1,7 @@
 //! The shell's commands, its working directory and its locks.
 
 use crate::Usage;
-use crate::commands::{cat, get, ls, mkdir, mv, put, rm};
+use crate::commands::{cat, du, find, get, log, ls, mkdir, mv, put, rm, snapshot, trash};
 use crate::files::{FileCommand, shown, without_scheme};
 use crate::output::{say, warn};
 use anyhow::{Context, bail, ensure};
@@ -40,6 +40,16 @@ enum Line {
     Mv(mv::Args),
     /// Remove files
     Rm(rm::Args),
+    /// Search names on the server
+    Find(find::Args),
+    /// Show at once how much a tree holds
+    Du(du::Args),
+    /// List, restore and purge removed files
+    Trash(trash::Args),
+    /// Take, list, compare, restore, delete and schedule snapshots
+    Snapshot(snapshot::Args),
+    /// Show who created, changed, renamed or removed a path
+    Log(log::Args),
     /// Lock a file until `close` or the end of the shell; without a path, list the locks
     Open {
         path: Option<PathBuf>,
@@ -118,6 +128,11 @@ impl Interpreter {
             Line::Mkdir(command) => self.execute(command, stop).await,
             Line::Mv(command) => self.execute(command, stop).await,
             Line::Rm(command) => self.execute(command, stop).await,
+            Line::Find(command) => self.execute(command, stop).await,
+            Line::Du(command) => self.execute(command, stop).await,
+            Line::Trash(command) => self.execute(command, stop).await,
+            Line::Snapshot(command) => self.execute(command, stop).await,
+            Line::Log(command) => self.execute(command, stop).await,
             Line::Cd { path } => until(self.change_directory(&path), stop).await,
             Line::Pwd => Ok(say(shown(&self.directory))?),
             Line::Open { path: None, .. } => self.list_locks(),

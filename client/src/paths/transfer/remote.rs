@@ -27,7 +27,7 @@ impl Filesystem {
             mtime: Some(attributes.modified.into()),
             ..AttrPatch::default()
         };
-        self.client.set_attributes(id, &patch, None).await.map(drop).at(path)
+        self.acting(self.client.set_attributes(id, &patch, None)).await.map(drop).at(path)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Confined, read-only and squashed hosts: through their mounts, and through sessions that check nothing themselves.
 
-mod raw;
+pub mod raw;
 
 use bytes::Bytes;
 use dfs_common::ids::InodeId;

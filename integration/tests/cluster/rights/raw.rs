@@ -5,14 +5,16 @@ use dfs_common::clock::Timestamp;
 use dfs_common::config::{self, ClientConfig};
 use dfs_common::grant::SignedGrant;
 use dfs_common::ids::{InodeId, SessionId};
+use dfs_common::locks::{Lock, LockKind};
 use dfs_common::namespace::{Change, Extent, Op, Refusal, Source};
 use dfs_common::net::{Frame, LeaderLink, Quic, Stream, Target};
+use dfs_common::quota::{Allowance, Claim};
 use dfs_common::stripe::Layout;
 use dfs_common::stripe::placement::BlockServer;
 use dfs_common::trust::Role;
 use dfs_common::wire::block::{BlockCall, BlockError, BlockRequest, BlockResult};
 use dfs_common::wire::meta::{Batch, MetaReply, MetaRequest, MetaResult};
-use dfs_common::wire::session::{Attach, Contents, Down, Grant, Hold, Part, Up, Want};
+use dfs_common::wire::session::{Attach, Contents, Down, Grant, Hold, LockMode, LockOutcome, Part, Up, Want};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
@@ -54,7 +56,7 @@ impl Raw {
             return false;
         }
         self.stream = Some(stream);
-        self.send(Up::Renew { reserved_bytes: 0, more_bytes: 1 << 20 }).await;
+        self.send(Up::Renew { reserved_bytes: 0, more_bytes: 1 << 20, claims: vec![] }).await;
         while !matches!(self.receive().await, Down::Renewed { .. }) {}
         true
     }
@@ -108,13 +110,40 @@ impl Raw {
 
     pub async fn commit(&mut self, op: Op) -> MetaResult {
         self.batches += 1;
-        let changes = vec![Change { time: Timestamp::default(), op }];
+        let changes = vec![Change { time: Timestamp::default(), by: Default::default(), op }];
         let batch = Batch { session: self.session, number: self.batches, stripes: vec![], settled_below: 0, changes };
         self.leader.call_within(PATIENCE, &MetaRequest::Commit(batch)).await
     }
 
+    pub async fn call(&self, request: MetaRequest) -> MetaResult {
+        self.leader.call_within(PATIENCE, &request).await
+    }
+
+    pub async fn claim(&mut self, claim: Claim) -> Allowance {
+        self.send(Up::Renew { reserved_bytes: 0, more_bytes: 0, claims: vec![claim] }).await;
+        loop {
+            if let Down::Renewed { allowances, .. } = self.receive().await {
+                return allowances[0].1;
+            }
+        }
+    }
+
+    pub async fn try_lock(&mut self, inode: InodeId) -> LockOutcome {
+        let lock = Lock { owner: 1, kind: LockKind::Write, first: 0, last: 9, pid: 0 };
+        self.send(Up::Lock { id: 1, inode, lock, mode: LockMode::Try }).await;
+        loop {
+            if let Down::Locked { outcome, .. } = self.receive().await {
+                return outcome;
+            }
+        }
+    }
+
     pub async fn grant_for(&self, layout: &Layout, range: Range<u32>) -> Option<SignedGrant> {
-        let request = MetaRequest::GrantRange { session: self.session, stripe: layout.stripe, range };
+        self.grant_through(InodeId::default(), layout, range).await
+    }
+
+    pub async fn grant_through(&self, file: InodeId, layout: &Layout, range: Range<u32>) -> Option<SignedGrant> {
+        let request = MetaRequest::GrantRange { session: self.session, file, stripe: layout.stripe, range };
         match self.leader.call_within(PATIENCE, &request).await.unwrap() {
             MetaReply::Grant { grant, .. } => Some(grant),
             _ => None,

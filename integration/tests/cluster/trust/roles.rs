@@ -3,28 +3,32 @@
 use super::grants::Signer;
 use super::*;
 use dfs_common::grant::Scope;
-use dfs_common::ids::{ServerId, SessionId};
+use dfs_common::ids::{InodeId, ServerId, SessionId};
 use dfs_common::namespace::Rights;
 use dfs_common::wire::block::{BlockError, Build};
 use dfs_common::wire::enrolment::Invitation;
 use dfs_common::wire::meta::{Batch, Heartbeat, Member, MetaResult, Orders, Presence, Registration};
 use dfs_common::wire::session::Attach;
+use dfs_common::wire::tree::TreeRequest;
+use dfs_common::wire::users::{Login, Password, UserRequest};
 
 const STRANGER: ServerId = ServerId(900);
-const CERTIFIED: &[Role] = &[Role::Meta, Role::Block, Role::Admin, Role::Host];
-const EVERYONE: &[Role] = &[Role::Meta, Role::Block, Role::Admin, Role::Host, Role::Guest];
-const MOUNTS: &[Role] = &[Role::Admin, Role::Host];
+const CERTIFIED: &[Role] = &[Role::Meta, Role::Block, Role::Admin, Role::Host, Role::User];
+const EVERYONE: &[Role] = &[Role::Meta, Role::Block, Role::Admin, Role::Host, Role::User, Role::Guest];
+const MOUNTS: &[Role] = &[Role::Admin, Role::Host, Role::User];
 
 fn may_ask(request: &MetaRequest) -> &'static [Role] {
     use MetaRequest::*;
     match request {
         Whois => EVERYONE,
-        Enrol(_) => &[Role::Guest],
+        Enrol(_) | Login(_) => &[Role::Guest],
         Renew => CERTIFIED,
         Raft | Join(_) | Presence(_) => &[Role::Meta],
         Heartbeat(_) => &[Role::Block],
         Attach(_) | OpenSession { .. } | CloseSession(_) | GrantInodes { .. } | Commit(_) | GrantRange { .. } => MOUNTS,
-        ReportBad { .. } | Usage | Status => MOUNTS,
+        Users(UserRequest::List) => MOUNTS,
+        Users(_) | Tree { request: TreeRequest::SetQuota { .. }, .. } => &[Role::Admin],
+        ReportBad { .. } | Usage { .. } | Status | Tree { .. } => MOUNTS,
         Set { .. } | Invite(_) | Members | Revoke { .. } | Remove { .. } | Drain { .. } => &[Role::Admin],
         Jobs | StartJob { .. } | Fsck { .. } | Backup { .. } | Backups | ForgetBackup { .. } => &[Role::Admin],
         FinishRestore => &[Role::Admin],
@@ -49,11 +53,11 @@ fn meta_requests(signer: &Signer) -> Vec<MetaRequest> {
         MetaRequest::Heartbeat(heartbeat),
         MetaRequest::Join(member.clone()),
         MetaRequest::ReportBad { shard: signer.shard(), server: STRANGER },
-        MetaRequest::Usage,
+        MetaRequest::Usage { inode: InodeId::ROOT, uid: 0 },
         MetaRequest::Status,
         MetaRequest::Set { key: "ec".into(), value: "1+0".into() },
         MetaRequest::Presence(Presence { member, host: name(), disk, version: name(), wall }),
-        MetaRequest::GrantRange { session, stripe: signer.shard().stripe, range: 0..1 },
+        MetaRequest::GrantRange { session, file: InodeId::ROOT, stripe: signer.shard().stripe, range: 0..1 },
         MetaRequest::Invite(Invitation { secret_hash: [0; 32], invited: Invited::Admin, life_seconds: 60 }),
         MetaRequest::Enrol(Enrolment { secret: [0; 16], applicants: vec![] }),
         MetaRequest::Renew,
@@ -68,6 +72,9 @@ fn meta_requests(signer: &Signer) -> Vec<MetaRequest> {
         MetaRequest::Backups,
         MetaRequest::ForgetBackup { id: 1 },
         MetaRequest::FinishRestore,
+        MetaRequest::Login(Login { name: name(), password: Password(name()), public_key: Bytes::new(), first: None }),
+        MetaRequest::Users(UserRequest::Remove { name: name() }),
+        MetaRequest::Tree { request: TreeRequest::Settle, acting_as: None },
     ]
 }
 
@@ -93,7 +100,10 @@ async fn a_metadata_server_refuses_each_role_what_it_may_not_ask() {
             says(ask(&cluster, &network, request).await, &format!("role `{}`", role.label()));
         }
         ask(&cluster, &network, &MetaRequest::Whois).await.unwrap();
-        assert_eq!(ask(&cluster, &network, &MetaRequest::Renew).await.is_ok(), role != Role::Guest);
+        assert_eq!(
+            ask(&cluster, &network, &MetaRequest::Renew).await.is_ok(),
+            ![Role::Guest, Role::User].contains(&role)
+        );
     }
     let rights = Rights { read_only: true, ..Rights::ALL };
     let reader = signer.network(&Identity { rights, ..Identity::new(Role::Host, "reader") });
@@ -118,6 +128,8 @@ async fn a_lapsed_certificate_is_good_only_for_finding_the_leader_and_a_hosts_no
             let reply = ask(&cluster, &Quic::client(&credential).unwrap(), request).await;
             match request {
                 MetaRequest::Whois => drop(reply.unwrap()),
+                // No user has this certificate's number.
+                MetaRequest::Renew if role == Role::User => says(reply, "the login has ended"),
                 MetaRequest::Renew if role != Role::Host => drop(reply.unwrap()),
                 _ => says(reply, "has expired"),
             }
@@ -134,7 +146,7 @@ async fn a_block_server_refuses_each_role_what_it_may_not_ask_whatever_its_grant
     let grant_key = signer.authority.grant_signer().key();
     let orders = Orders { now: signer.stamp(), grant_key, revocations: 0, revoked: None, peers: vec![], metas: vec![] };
     let build = Build { sources: vec![], parts: vec![], target: layout.clone(), indexes: vec![] };
-    let shard_users = &[Role::Admin, Role::Host, Role::Block][..];
+    let shard_users = &[Role::Admin, Role::Host, Role::User, Role::Block][..];
     let requests = [
         (BlockRequest::Ping, CERTIFIED),
         (signer.put(), shard_users),

@@ -44,8 +44,17 @@ async fn the_library_acts_as_a_mount_does() {
 async fn the_example_runs(cluster: &Cluster) {
     let mut said = Vec::new();
     tour::tour(&cluster.config_path(), &mut said).await.unwrap();
+    let address = run(cluster, "dfs set registration on >/dev/null; dfs user list | sed -n 's/.*--cluster //p'");
+    tour::tour_as_newcomer(&address, "tourist", "long enough", &mut said).await.unwrap();
     let said = String::from_utf8(said).unwrap();
-    for line in ["at 12", "hello, there!", "uploaded 2 files", "latest is a Symlink", "dfs:/tour: no such file"] {
+    for line in [
+        "at 12",
+        "hello, there!",
+        "uploaded 2 files",
+        "latest is a Symlink",
+        "dfs:/tour: no such file",
+        "dfs:/home/tourist/tour: no such file",
+    ] {
         assert!(said.contains(line), "{line:?} is not in: {said}");
     }
 }

@@ -9,6 +9,7 @@ use crate::state::{BackupRecord, BlockRecord, Session, Totals, Txn};
 use dfs_common::codec;
 use dfs_common::ids::{InodeId, ServerId};
 use dfs_common::kv::Kv;
+use dfs_common::quota::Amount;
 use dfs_common::stripe::ShardId;
 use dfs_common::wire::report::FsckReport;
 use serde::de::DeserializeOwned;
@@ -19,7 +20,11 @@ use std::io;
 const ROWS_PER_PROGRESS: u64 = 1024;
 
 /// The tables whose every row belongs to an inode or a stripe.
-const DEPENDENT: [(Table, &str); 14] = [
+const DEPENDENT: [(Table, &str); 18] = [
+    (Table::Tallies, "the tallies of trees and users"),
+    (Table::Trashed, "the index of the trash"),
+    (Table::Realms, "the index of snapshots"),
+    (Table::Shadows, "the index of snapshots' extents"),
     (Table::Entries, "directory entries"),
     (Table::Extents, "extents"),
     (Table::Xattrs, "extended attributes"),
@@ -44,12 +49,14 @@ pub fn check_metadata(state: &dyn Kv) -> io::Result<FsckReport> {
 
 /// `go_on` gets the rows done and their total.
 pub fn check(state: &dyn Kv, go_on: &mut dyn FnMut(u64, u64) -> bool) -> io::Result<FsckReport> {
-    let (report, stated, counted, claimed, reachable) = Default::default();
-    let mut audit = Audit { kv: state, state: Txn::new(state), go_on, report, stated, counted, claimed, reachable };
+    let (report, stated, counted, claimed, reachable, owned) = Default::default();
+    let mut audit =
+        Audit { kv: state, state: Txn::new(state), go_on, report, stated, counted, claimed, reachable, owned };
     audit.guarded("the totals", |audit| audit.state.totals().map(|totals| audit.stated = totals))?;
     audit.guarded("the settings", |audit| audit.state.settings().map(drop))?;
     audit.guarded("the cluster's authority", |audit| audit.state.authority().map(drop))?;
     audit.check_namespace()?;
+    audit.check_people()?;
     audit.check_stripes()?;
     audit.check_small_tables()?;
     audit.check_for_strays()?;
@@ -83,6 +90,8 @@ pub struct Audit<'a> {
     claimed: BTreeMap<u8, u64>,
     /// Some directories that are known to hang from the root.
     pub reachable: BTreeSet<InodeId>,
+    /// By uid.
+    pub owned: BTreeMap<u32, Amount>,
 }
 
 /// Whose fault it is.
@@ -233,6 +242,11 @@ impl Audit<'_> {
                 ("the count of inline bytes", of.inline_bytes),
                 ("the count of bytes to pack", of.packable_bytes),
                 ("the count of dead shards", of.dead_shards),
+                ("the count of snapshots", of.snapshots),
+                ("the count of items in the trash", of.trash_items),
+                ("the count of bytes in the trash", of.trash_bytes),
+                ("the count of quotas on trees", of.quotas.trees.into()),
+                ("the count of quotas on users", of.quotas.users.into()),
             ]
         };
         for ((what, stated), (_, counted)) in totals(&self.stated).into_iter().zip(totals(&self.counted)) {

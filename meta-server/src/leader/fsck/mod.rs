@@ -2,6 +2,7 @@
 
 mod audit;
 mod namespace;
+mod people;
 mod shards;
 mod stripes;
 #[cfg(test)]

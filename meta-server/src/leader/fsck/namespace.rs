@@ -7,6 +7,7 @@ use crate::state::{Packable, Stamped, TINY_BYTES, Use, damaged};
 use bytes::Bytes;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{Entry, Extent, Inode, Kind, Source};
+use dfs_common::quota::{Account, Amount};
 use dfs_common::stripe::Checksum;
 use dfs_common::wire::report::LostFile;
 use std::io;
@@ -45,22 +46,20 @@ impl Audit<'_> {
         if id.0 >= self.stated.next_inode {
             self.fault(subject, "has a number that was never issued");
         }
-        if inode.links == 0 {
+        if inode.links == 0 && (self.state.awaits_purge(id)? || self.state.trash_serial_of(id)?.is_none()) {
             self.expect(subject, &Table::Orphans.key().inode(id), |()| true)?;
         }
+        self.count_for_owner(inode);
         let (mut names, mut home) = (0, None);
         self.state.scan_names(id, |dir, _| {
-            (names, home) = (names + 1, Some(dir));
+            (names, home) = (names + 1, home.filter(|&home| home == inode.parent).or(Some(dir)));
             Ok(true)
         })?;
+        if home.is_some_and(|home| home != inode.parent) {
+            self.fault(subject, format_args!("its parent is given as inode {}, where it has no name", inode.parent));
+        }
         if inode.is_directory() {
             self.compare(subject, "the count of its names", names, (inode.links > 0 && id != InodeId::ROOT).into());
-            if home.is_some_and(|home| home != inode.parent) {
-                self.fault(
-                    subject,
-                    format_args!("its parent is given as inode {}, where it has no name", inode.parent),
-                );
-            }
             self.check_directory(id, inode)?;
         } else {
             self.compare(subject, "its link count", inode.links, names);
@@ -75,6 +74,7 @@ impl Audit<'_> {
 
     fn check_directory(&mut self, id: InodeId, dir: &Inode) -> io::Result<()> {
         let (subject, mut entries, mut subdirectories) = (Subject::Inode(id), 0, 0);
+        let mut tally = Amount::ZERO;
         self.rows(&Table::Entries.key().inode(id), |audit, key, Stamped::<Entry> { value: entry, .. }| {
             audit.claim(Table::Entries);
             entries += 1;
@@ -83,7 +83,11 @@ impl Audit<'_> {
             if position != name.position() {
                 audit.fault(subject, format_args!("the entry {name:?} is where no lookup finds it"));
             }
-            if audit.state.find_inode(entry.inode)?.is_none_or(|inode| inode.kind != entry.kind) {
+            let named = audit.state.find_inode(entry.inode)?;
+            if let Some(inode) = &named {
+                tally = tally + audit.share_of((id, &name), entry.inode, inode)?;
+            }
+            if named.is_none_or(|inode| inode.kind != entry.kind) {
                 let Entry { inode, kind } = entry;
                 audit.fault(
                     subject,
@@ -91,8 +95,9 @@ impl Audit<'_> {
                 );
             }
             let indexed = Table::Parents.key().inode(entry.inode).inode(id).name(&name);
-            audit.expect(Subject::Inode(entry.inode), &indexed, |()| true)
+            audit.expect(Subject::Inode(entry.inode), &indexed, |_: Stamped<()>| true)
         })?;
+        self.expect_tally(subject, Account::Tree(id), tally)?;
         self.compare(subject, "its count of entries", dir.size, entries);
         if dir.links > 0 {
             self.compare(subject, "its link count", dir.links, 2 + subdirectories);
@@ -123,7 +128,7 @@ impl Audit<'_> {
     }
 
     /// Returns the bytes that they cover.
-    fn check_extents(&mut self, id: InodeId, size: u64) -> io::Result<u64> {
+    pub fn check_extents(&mut self, id: InodeId, size: u64) -> io::Result<u64> {
         let (subject, mut covered, mut end) = (Subject::Inode(id), 0, 0);
         self.rows(&Table::Extents.key().inode(id), |audit, key, Stamped::<Extent> { value: extent, .. }| {
             audit.claim(Table::Extents);

@@ -41,7 +41,7 @@ fn run(kv: &MemoryKv, command: Command) {
 }
 
 fn commit(kv: &MemoryKv, number: u64, stripes: Vec<Layout>, ops: Vec<Op>) {
-    let changes = ops.into_iter().map(|op| Change { time: Default::default(), op }).collect();
+    let changes = ops.into_iter().map(|op| Change { time: Default::default(), by: Default::default(), op }).collect();
     run(kv, Command::Commit(Batch { session: SESSION, number, stripes, settled_below: 0, changes }));
 }
 

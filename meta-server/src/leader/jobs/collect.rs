@@ -113,7 +113,11 @@ impl Job for Erase {
     async fn step(&mut self, leader: &Arc<Leader>) -> io::Result<Step> {
         let (state, now) = (leader.state(), leader.now());
         let totals = state.totals()?;
-        let due = self.0.due(totals.next_dead_serial, state.settings()?.delete_grace(), now);
+        let mut due = self.0.due(totals.next_dead_serial, state.settings()?.delete_grace(), now);
+        if leader.pressure.lock().is_relieving(now) {
+            // A writer is waiting. A reader that misses a shard asks again where its bytes are.
+            due = totals.next_dead_serial;
+        }
         if totals.dead_shards == 0 {
             return Ok(Step::Idle);
         }

@@ -6,16 +6,19 @@
 mod ages;
 mod collect;
 mod compact;
+mod expire;
 mod locate;
 mod mend;
 mod pack;
 mod repair;
 mod rewrite;
+mod snapshots;
 mod spread;
 mod survey;
 mod walk;
 mod workers;
 
+pub use expire::Pressure;
 pub use workers::Claims;
 
 use super::Leader;
@@ -135,7 +138,7 @@ impl Board {
 
 impl Leader {
     pub(super) async fn run_jobs(self: &Arc<Self>) -> io::Result<()> {
-        let jobs: [Box<dyn Job>; 12] = [
+        let jobs: [Box<dyn Job>; 15] = [
             Box::new(Walk::new(repair::Repair)),
             Box::new(Walk::new(repair::Drain)),
             Box::new(Walk::new(spread::Spread)),
@@ -147,6 +150,9 @@ impl Leader {
             Box::new(survey::Survey::sweep()),
             Box::new(survey::Survey::scrub()),
             Box::new(locate::Locate::default()),
+            Box::new(expire::Expire::default()),
+            Box::new(snapshots::Scheduler::default()),
+            Box::new(snapshots::Thin),
             Box::new(super::backups::Schedule::default()),
         ];
         futures::future::try_join_all(jobs.map(|job| self.run_job(job).boxed())).await.map(drop)
