@@ -221,7 +221,13 @@ impl LeaderLink {
             if let Some(seat) = self.seat.borrow().clone() {
                 return seat;
             }
-            let _turn = self.searching.lock().await;
+            let mut seats = self.seat.subscribe();
+            // A slow call may have the turn for as long as it lasts, and then finds the leader for everyone.
+            let _turn = tokio::select! {
+            biased;
+            () = async { drop(seats.wait_for(Option::is_some).await) } => continue,
+            turn = self.searching.lock() => turn,
+            };
             if self.seat.borrow().is_none() {
                 self.search(None).await;
             }
@@ -274,9 +280,14 @@ impl LeaderLink {
                 }
             }
             let Some((leading, address)) = asking.next().await else { return std::future::pending().await };
-            if let Some(term) = leading.filter(|&term| past.is_none_or(|past| term > past.term)) {
-                self.seat.send_replace(Some(Seat { target: Target::any_meta(&address), term }));
-                return;
+            if let Some(term) = leading {
+                let is_sought = past.is_none_or(|past| term > past.term);
+                if is_sought || self.seat.borrow().is_none() {
+                    self.seat.send_replace(Some(Seat { target: Target::any_meta(&address), term }));
+                }
+                if is_sought {
+                    return;
+                }
             }
             let problem = self.known.lock().get(&address).cloned().flatten();
             let distrusted = has_lapsed(&problem) || matches!(problem, Some(NetError::Untrusted(_)));

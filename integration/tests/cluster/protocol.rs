@@ -87,3 +87,18 @@ async fn a_change_without_a_lease_or_after_the_sessions_end_is_refused() {
     leader.call(&MetaRequest::CloseSession(session)).await.unwrap();
     assert_eq!(leader.call(&commit).await, Err(MetaError::SessionExpired));
 }
+
+#[tokio::test]
+async fn a_slow_call_does_not_keep_others_from_finding_the_leader_again() {
+    let cluster = Cluster::start(&["--blocks", "1", "--ec", "1+0"]);
+    let (link, patience) = (link(&cluster), std::time::Duration::from_secs(60));
+    let seat = link.leader().await;
+    // As a call does that has had no answer for a while.
+    let mut slow = std::pin::pin!(link.superseded(&seat));
+    assert!(tokio::time::timeout(patience / 60, &mut slow).await.is_err());
+    link.doubt(&seat).await;
+    tokio::select! {
+    () = slow => panic!("the leader has not changed"),
+    found = tokio::time::timeout(patience, link.leader()) => assert_eq!(found.unwrap().term, seat.term),
+    }
+}
