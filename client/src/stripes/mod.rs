@@ -22,6 +22,7 @@ use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -77,6 +78,8 @@ pub struct Stripes {
     code: Mutex<Code>,
     servers: Mutex<HashMap<ServerId, Known>>,
     cache: Mutex<shard_cache::ShardCache>,
+    /// On their way to the cache.
+    loading_bytes: AtomicUsize,
     /// Shards lately found bad on a server, and when. They have been reported, and are read last.
     bad: Mutex<HashMap<(ShardId, ServerId), Instant>>,
 }
@@ -91,6 +94,7 @@ impl Stripes {
             code: Mutex::new(Code::DEFAULT),
             servers: Mutex::default(),
             cache: Mutex::default(),
+            loading_bytes: 0.into(),
             bad: Mutex::default(),
         }
     }

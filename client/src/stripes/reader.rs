@@ -24,6 +24,8 @@ const REPORT_LIMIT: Duration = Duration::from_secs(10);
 const MAX_KNOWN_BAD: usize = 4096;
 /// By then the shard may have been rebuilt in place.
 const BAD_FOR: Duration = Duration::from_secs(30);
+/// Past this, streams get only the pieces that they ask for. Many would push each other's shards out of the cache.
+const MAX_LOADING_BYTES: usize = 24 * dfs_common::MIB;
 /// How many servers are asked in turn to decode.
 const DECODERS: usize = 3;
 
@@ -148,7 +150,7 @@ impl Stripes {
     }
 
     pub fn read_ahead(self: &Arc<Self>, span: &Span) {
-        if self.is_restricted(span) || self.cache.lock().contains(span.part().0) {
+        if self.is_restricted(span) || self.is_crowded() || self.cache.lock().contains(span.part().0) {
             return;
         }
         let route = if self.is_promising(&span.layout, span.index) { span.fetched() } else { span.decoded() };
@@ -164,6 +166,10 @@ impl Stripes {
         answers && self.bad.lock().get(&home).is_none_or(|found| found.elapsed() >= BAD_FOR)
     }
 
+    fn is_crowded(&self) -> bool {
+        self.loading_bytes.load(Relaxed) >= MAX_LOADING_BYTES
+    }
+
     fn mark_slow(&self, span: &Span) {
         if let Some(known) = self.servers.lock().get_mut(&span.layout.servers[span.index]) {
             known.slow_until = Some(Instant::now() + SLOW_FOR);
@@ -172,7 +178,7 @@ impl Stripes {
 
     fn load(self: &Arc<Self>, route: Route, span: &Span, access: Access) -> BoxFuture<'static, Read> {
         let span = span.clone();
-        if access == Access::Scattered {
+        if access == Access::Scattered || (self.is_crowded() && !self.cache.lock().contains(route)) {
             return self.clone().follow(route, span, access);
         }
         let (stripes, whole) = (self.clone(), span.whole());
@@ -191,7 +197,10 @@ impl Stripes {
     }
 
     fn start(self: &Arc<Self>, route: Route, whole: Span) -> Loading {
-        let task = tokio::spawn(self.clone().follow(route, whole, Access::Streaming));
+        let (stripes, bytes) = (self.clone(), whole.range.len());
+        self.loading_bytes.fetch_add(bytes, Relaxed);
+        let loaded = self.clone().follow(route, whole, Access::Streaming);
+        let task = tokio::spawn(loaded.inspect(move |_| _ = stripes.loading_bytes.fetch_sub(bytes, Relaxed)));
         task.map(|result| result.unwrap_or(Err(ReadFailure::Unreachable))).boxed().shared()
     }
 
