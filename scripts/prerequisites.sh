@@ -33,6 +33,35 @@ need_rust() {
   fi
 }
 
+has_node() {
+  local have
+  have=$(node --version 2>/dev/null) && command -v npm >/dev/null &&
+    [[ $(printf '%s\n' v20.19 "$have" | sort -V | head -n 1) == v20.19 ]]
+}
+
+fetch_node() {
+  local site=https://nodejs.org/dist/latest-v22.x machine sum file
+  machine=$(uname -m | sed 's/x86_64/x64/; s/aarch64/arm64/')
+  need_packages curl ca-certificates
+  read -r sum file < <(curl -fsS "$site/SHASUMS256.txt" | grep "linux-$machine.tar.gz$") &&
+    mkdir -p target/tools/node &&
+    curl -fsS -o target/tools/node.tar.gz "$site/$file" &&
+    sha256sum --check --quiet <<<"$sum  target/tools/node.tar.gz" &&
+    tar -xf target/tools/node.tar.gz -C target/tools/node --strip-components 1
+}
+
+# The web app's tools need a later Node than Debian 12 has. Without one, all but the app is still built.
+need_node() {
+  PATH=$PWD/target/tools/node/bin:$PATH
+  has_node && return 0
+  echo "Installing Node under target/tools"
+  if command -v micromamba >/dev/null; then
+    micromamba create -y -q -p "$PWD/target/tools/node" -c conda-forge 'nodejs>=22' >/dev/null
+  else
+    fetch_node
+  fi || echo "Could not install Node 20.19 or later, so dfs will lack its web app." >&2
+}
+
 need_build_tools() {
   if ! command -v apt-get >/dev/null; then
     echo "This script is for Debian and Ubuntu. For other systems, see docs/development.md." >&2
@@ -40,12 +69,13 @@ need_build_tools() {
   fi
   need_packages build-essential libclang-dev librocksdb-dev fuse3
   need_rust
+  need_node
 }
 
 # Tools that no distribution packages go under target/tools.
 need_test_tools() {
   need_packages acl attr dpkg-dev e2fsprogs git libacl1-dev python3-venv rsync shellcheck sqlite3 systemd util-linux vim
-  need_packages iproute2 nftables
+  need_packages chromium curl fonts-dejavu-core iproute2 litmus nftables rclone
   if ! cargo fmt --version >/dev/null 2>&1 || ! cargo clippy --version >/dev/null 2>&1; then
     rustup component add rustfmt clippy
   fi

@@ -48,6 +48,8 @@ async fn beat(leader: &LeaderLink, service: &BlockService, registration: &Regist
         wall: clock.wall(),
         failing: shelf.wear.is_failing(),
         user_calls: service.user_calls.swap(0, Relaxed),
+        read_bytes: MEASURES.read_bytes.get(),
+        written_bytes: MEASURES.written_bytes.get(),
         stamp: gate.heard().unwrap_or_default(),
         revocations: gate.revocations(),
     };

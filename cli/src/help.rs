@@ -19,7 +19,7 @@ const GROUPS: [(&str, &[&str]); 9] = [
     ("Look", &["status", "jobs", "members", "info", "top", "doctor", "bench"]),
     ("Maintain", &["set", "drain", "remove", "revoke", "scrub", "fsck"]),
     ("Survive a disaster", &["backup", "restore", "recover"]),
-    ("Run a server", &["meta-server", "block-server"]),
+    ("Run a server", &["meta-server", "block-server", "gateway"]),
 ];
 
 pub fn grouped(command: Command) -> Command {

@@ -119,6 +119,8 @@ enum Command {
     MetaServer(server::Args),
     /// Run one block server
     BlockServer(server::Args),
+    /// Serve the web app, the HTTP API and WebDAV
+    Gateway(gateway::Args),
     /// Write the man pages and the shell completions
     #[command(hide = true)]
     Manual(manual::Args),
@@ -191,6 +193,7 @@ fn run() -> anyhow::Result<()> {
             Command::Manual(args) => manual::run(args),
             Command::MetaServer(args) => server::run_meta(args),
             Command::BlockServer(args) => server::run_block(args),
+            Command::Gateway(args) => gateway::run(args),
         },
     }
 }
@@ -199,8 +202,12 @@ fn main() {
     // A process that panics has broken an invariant; it must not go on with half its tasks.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        // The WebDAV library shares no state between requests, so only the one that it choked on need fail.
+        let is_confined = panic.location().is_some_and(|place| place.file().contains("/dav-server-"));
         report(panic);
-        std::process::abort();
+        if !is_confined {
+            std::process::abort();
+        }
     }));
     let status = run().map_or_else(|error| complain(&error), |()| 0);
     let _ = std::io::stdout().flush();

@@ -10,6 +10,9 @@ pub enum Error {
     Refused(#[from] Refusal),
     #[error("{0}")]
     Cluster(String),
+    /// The leader has answered, and says why not.
+    #[error("{0}")]
+    Declined(String),
     /// The servers no longer accept the credential.
     #[error("{0}")]
     Barred(String),
@@ -60,6 +63,8 @@ impl Error {
             | Self::Unreadable(_)
             | Self::Killed => libc::EIO,
             Self::Barred(_) => libc::EACCES,
+            Self::Declined(why) if *why == Refusal::Denied.to_string() => libc::EACCES,
+            Self::Declined(_) => libc::EINVAL,
             Self::NoSpace => libc::ENOSPC,
             Self::OverQuota => libc::EDQUOT,
             Self::CrossesQuota => libc::EXDEV,

@@ -89,7 +89,8 @@ impl Client {
     }
 
     /// As [`Self::connect`]. `upkeep` says where renewed certificates and learnt addresses are kept.
-    pub async fn connect_with(upkeep: Upkeep, options: Options) -> Result<Self> {
+    pub async fn connect_with(upkeep: impl Into<Arc<Upkeep>>, options: Options) -> Result<Self> {
+        let upkeep: Arc<Upkeep> = upkeep.into();
         let failed = |error: &dyn Display| Error::Cluster(error.to_string());
         let (network, metas) = (upkeep.client().map_err(|error| failed(&error))?, upkeep.metas());
         let certified = upkeep.credential().certified().map_err(|error| failed(&error))?;

@@ -6,7 +6,7 @@ use crate::trust::{Credential, TrustError};
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io;
-use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -83,11 +83,22 @@ impl DataFolder {
         if !folder.join(OWNER_FILE).try_exists()? {
             return Err(Problem::Unprepared);
         }
+        Self::lock(folder, || Owner::of(credential)?.check(folder))
+    }
+
+    /// For a folder that holds none of a cluster's data, and so is made if it is missing.
+    pub fn occupy(folder: &Path) -> Result<Self, FolderError> {
+        let made = fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(Problem::from);
+        made.and_then(|()| Self::lock(folder, || Ok(())))
+            .map_err(|problem| FolderError { folder: folder.into(), problem })
+    }
+
+    fn lock(folder: &Path, check: impl FnOnce() -> Result<(), Problem>) -> Result<Self, Problem> {
         let lock = OpenOptions::new().write(true).create(true).truncate(false).open(folder.join(PID_FILE))?;
         if !lock_patiently(&lock)? {
             return Err(Problem::InUse(fs::read_to_string(folder.join(PID_FILE))?.trim().into()));
         }
-        Owner::of(credential)?.check(folder)?;
+        check()?;
         // In place, so that a server still starts on a full disk.
         let pid = format!("{}\n", std::process::id());
         match lock.write_all_at(pid.as_bytes(), 0).and_then(|()| lock.set_len(pid.len() as u64)) {

@@ -55,6 +55,9 @@ pub fn parse_span(text: &str) -> Result<Duration, String> {
         return Err(format!("it has no unit; {SPAN_ADVICE}"));
     } else if text.as_bytes().windows(3).any(|three| matches!(three, [b'0'..=b'9', b' ', b'0'..=b'9'])) {
         return Err(format!("a number has no unit; {SPAN_ADVICE}"));
+    } else if text.split(|letter: char| !letter.is_ascii_digit()).any(|digits| digits.len() > 10) {
+        // The library panics on a sum that only just overflows.
+        return Err(format!("a number has over ten digits; {SPAN_ADVICE}"));
     }
     humantime::parse_duration(&text.to_lowercase()).map_err(|error| format!("{error}; {SPAN_ADVICE}"))
 }

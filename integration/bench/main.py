@@ -12,6 +12,7 @@ from pathlib import Path
 from chart import chart
 from compare import SYSTEMS, compare
 from footprint import idle, memory
+from gateway import gateway
 from growth import growth
 from kit import Failure, require
 from redundancy import degraded, replicated
@@ -69,6 +70,8 @@ def command_line() -> argparse.ArgumentParser:
     flags = command(latency, "untar and read_tree with writeback, over a slow round trip")
     flags.add_argument("--milliseconds", type=number(most=500), default=10, help="the round trip (%(default)s)")
     flags.add_argument("--mtu", type=number(1280, 65000), default=1500, help="larger spares the relay (%(default)s)")
+    flags = command(gateway, "a large upload and download through the gateway, and through a mount", rounds=1)
+    flags.add_argument("--mib", type=number(), default=4096, help="the file (%(default)s)")
     flags = command(idle, "the processor time of an idle cluster with one mount")
     flags.add_argument("--seconds", type=number(), default=30, help="how long to watch (%(default)s)")
     flags = command(memory, "peak memory under large I/O, streaming readers and open files")

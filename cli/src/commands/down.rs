@@ -1,7 +1,7 @@
 //! `dfs down`.
 
 use super::umount_helper::{self, Delivered};
-use crate::local::Folder;
+use crate::local::{Folder, GATEWAY};
 use crate::output::{ERROR_PREFIX, quoted, say};
 use crate::process;
 use anyhow::Context;
@@ -47,6 +47,7 @@ pub fn stop(folder: &Folder, force: bool) -> anyhow::Result<()> {
             },
         }
     }
+    folder.stop_servers([GATEWAY].into_iter())?;
     let in_use = File::open(folder.path())?;
     if !process::wait_until(DRAIN_LIMIT, || in_use.try_lock().is_ok() || !folder.has_running_meta(&plan)) {
         eprintln!("{ERROR_PREFIX}a mount of this cluster is still running; it waits for the next `dfs up`");

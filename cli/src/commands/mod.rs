@@ -10,6 +10,7 @@ pub mod drain;
 pub mod du;
 pub mod find;
 pub mod fsck;
+pub mod gateway;
 pub mod get;
 pub mod info;
 pub mod init;

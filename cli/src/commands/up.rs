@@ -37,6 +37,9 @@ pub struct Args {
     /// Start only the servers
     #[arg(long)]
     no_mount: bool,
+    /// Do not serve the web app and WebDAV
+    #[arg(long)]
+    no_gateway: bool,
     /// Return when it is ready, and leave it running
     #[arg(long)]
     detach: bool,
@@ -63,8 +66,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             started = start(&args, &folder, shape, &mut children) => started,
             () = &mut stop => Err(anyhow::anyhow!("interrupted")),
         };
-        let mounted = mounted.inspect_err(|_| children.stop())?;
-        say(welcome(&args, &folder, mounted.as_deref()))?;
+        let (mounted, web) = mounted.inspect_err(|_| children.stop())?;
+        say(welcome(&args, &folder, mounted.as_deref(), web))?;
         if args.detach {
             return Ok(());
         }
@@ -80,13 +83,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     })
 }
 
-/// Returns where the cluster is mounted.
+/// Returns where the cluster is mounted, and how to reach its web app.
 async fn start(
     args: &Args,
     folder: &Folder,
     shape: Shape,
     children: &mut Children<'_>,
-) -> anyhow::Result<Option<PathBuf>> {
+) -> anyhow::Result<(Option<PathBuf>, Option<String>)> {
     let _turn = folder.lock()?;
     let mut plan = Plan::revise(folder, shape)?;
     let wanted = (!args.no_mount).then(|| args.mount.clone().or(plan.mount.clone()).unwrap_or(folder.default_mount()));
@@ -129,7 +132,10 @@ async fn start(
         let log = Some(folder.logs().join("mount.log"));
         mount::run(mount::Args { config: folder.client_config(), path: path.clone(), log, ..Default::default() })?;
     }
-    Ok(mount_point.map(|(path, _)| path))
+    let web = (!args.no_gateway).then(|| folder.start_gateway(&mut plan));
+    folder.save(&plan)?;
+    let web = web.and_then(|web| web.inspect_err(|error| warn(&format!("there is no web app: {error:#}"))).ok());
+    Ok((mount_point.map(|(path, _)| path), web))
 }
 
 /// Waits until the cluster is ready, unless it first finds servers that will never be: it returns those.
@@ -195,7 +201,7 @@ fn are_up(plan: &Plan, status: &Status, since_start: Duration) -> bool {
     })
 }
 
-fn welcome(args: &Args, folder: &Folder, mounted: Option<&Path>) -> String {
+fn welcome(args: &Args, folder: &Folder, mounted: Option<&Path>, web: Option<String>) -> String {
     let config = quoted(&folder.client_config());
     let suggestions = match mounted.map(quoted) {
         Some(path) => format!(
@@ -206,5 +212,5 @@ fn welcome(args: &Args, folder: &Folder, mounted: Option<&Path>) -> String {
     let dir = args.dir.as_ref().map(|_| format!(" {}", quoted(folder.path()))).unwrap_or_default();
     let ending =
         if args.detach { format!("To stop it: dfs down{dir}") } else { "Ctrl-C stops it; the data stays.".into() };
-    format!("{suggestions}\n{ending}")
+    [Some(suggestions), web, Some(ending)].into_iter().flatten().collect::<Vec<_>>().join("\n")
 }

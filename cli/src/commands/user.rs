@@ -129,7 +129,7 @@ pub fn run(Args { action, cluster }: Args) -> anyhow::Result<()> {
     }
 }
 
-fn row(User { name, uid, groups, home, added }: &User) -> [String; 5] {
+fn row(User { name, uid, groups, home, added, .. }: &User) -> [String; 5] {
     let groups = groups.iter().map(u32::to_string).collect::<Vec<_>>().join(",");
     [name.clone(), uid.to_string(), groups, home.clone(), date(*added)]
 }

@@ -15,8 +15,9 @@ const PACKAGED_UNITS: [&str; 2] = ["/usr/lib/systemd/system", "/lib/systemd/syst
 const PACKAGED_BINARY: &str = "/usr/bin/dfs";
 const LOCAL_BINARY: &str = "/usr/local/bin/dfs";
 const META_UNIT: &str = "dfs-meta.service";
-const UNITS: [(&str, &str); 2] = [
+const UNITS: [(&str, &str); 3] = [
     (META_UNIT, include_str!("../../../scripts/systemd/dfs-meta.service")),
+    ("dfs-gateway.service", include_str!("../../../scripts/systemd/dfs-gateway.service")),
     ("dfs-block@.service", include_str!("../../../scripts/systemd/dfs-block@.service")),
 ];
 const SYSUSERS: &str = include_str!("../../../scripts/systemd/dfs.sysusers");

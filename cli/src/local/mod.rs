@@ -6,14 +6,17 @@
 //! config/NAME.toml  each server's configuration, written from the plan
 //! logs/NAME.log
 //! backups/          scheduled backups, if `dfs set backup-every` asks for them
+//! gateway/          the gateway's pid file, and the password of its first login
 //! NAME/             each server's data, and its pid file
 //! ```
 
 mod children;
+mod gateway;
 mod plan;
 mod revival;
 
 pub use children::Children;
+pub use gateway::GATEWAY;
 pub use plan::{Plan, Shape};
 
 use crate::process;

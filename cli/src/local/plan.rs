@@ -64,6 +64,7 @@ pub struct Plan {
     code: Code,
     pub(super) last_id: u32,
     pub mount: Option<PathBuf>,
+    pub(super) gateway_port: Option<u16>,
     pub(super) authority: Authority,
     pub admin: Credential,
     pub servers: Vec<Server>,
@@ -141,7 +142,16 @@ impl Plan {
 
     pub(super) fn new(code: Code, authority: Authority) -> anyhow::Result<Self> {
         let admin = authority.issue(&Identity::new(Role::Admin, "local"))?;
-        Ok(Self { created: false, code, last_id: 0, mount: None, authority, admin, servers: Vec::new() })
+        Ok(Self {
+            created: false,
+            code,
+            last_id: 0,
+            mount: None,
+            gateway_port: None,
+            authority,
+            admin,
+            servers: Vec::new(),
+        })
     }
 
     /// Gives the name to a new server, on the port of the old one.
@@ -168,9 +178,10 @@ impl Plan {
     }
 
     /// Each port serves metrics too.
-    fn free_port(&self) -> anyhow::Result<u16> {
+    pub(super) fn free_port(&self) -> anyhow::Result<u16> {
         let is_free = |&port: &u16| {
-            self.servers.iter().all(|server| server.port != port)
+            self.gateway_port != Some(port)
+                && self.servers.iter().all(|server| server.port != port)
                 && UdpSocket::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
                 && TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
         };

@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{Name, Person};
 use dfs_common::quota::{Account, Amount};
-use dfs_common::wire::meta::{MetaReply, MetaRequest};
+use dfs_common::wire::meta::{MetaError, MetaReply, MetaRequest};
 use dfs_common::wire::tree::{TreeReply, TreeRequest};
 
 impl Error {
@@ -17,7 +17,10 @@ impl Error {
 impl Client {
     /// The request must be safe to repeat.
     pub async fn call(&self, request: &MetaRequest) -> Result<MetaReply> {
-        self.core.await_leader(self.core.leader.call(request)).await?.map_err(|error| Error::Cluster(error.to_string()))
+        self.core.await_leader(self.core.leader.call(request)).await?.map_err(|error| match error {
+            MetaError::Refused(why) => Error::Declined(why),
+            error => Error::Cluster(error.to_string()),
+        })
     }
 
     pub async fn ask_about_trees(&self, request: TreeRequest, acting_as: Option<Person>) -> Result<TreeReply> {

@@ -109,7 +109,7 @@ impl File {
         self.unlock().await
     }
 
-    fn whole(&self, lock: Lock) -> locks::Lock {
+    pub(super) fn whole(&self, lock: Lock) -> locks::Lock {
         let kind = if lock == Lock::Read { LockKind::Read } else { LockKind::Write };
         locks::Lock { owner: self.handle.0, kind, first: 0, last: MAX_FILE_BYTES, pid: std::process::id() }
     }

@@ -92,7 +92,7 @@ impl Identity {
 impl Filesystem {
     /// Every call to the client that changes or opens something goes through this.
     pub(super) fn acting<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
-        crate::on_behalf_of(Actor { uid: self.identity.uid, process: self.command }, work)
+        crate::on_behalf_of(Actor { uid: self.visitor.unwrap_or(self.identity.uid), process: self.command }, work)
     }
 
     pub(super) async fn require_access(&self, Stat { id, inode, .. }: &Stat, bits: u16) -> Attempt<()> {

@@ -84,6 +84,12 @@ impl Login {
         self.1
     }
 
+    /// As `login` in the list of users.
+    #[doc(hidden)]
+    pub fn number(&self) -> Option<u32> {
+        self.0.credential.identity().ok()?.name.parse().ok()
+    }
+
     /// Starts a session as this user.
     pub async fn connect(&self, options: ConnectOptions) -> Result<Filesystem> {
         let client = Client::connect(&self.0, options.0).await.map_err(|error| Error::remote("/".as_ref(), error))?;

@@ -19,6 +19,7 @@
 //!   Every mount and every other client sees either at once.
 //! - **Futures** are `Send`, need a tokio runtime, and are safe to drop. A change that has been made stays made.
 
+mod drafts;
 mod error;
 mod file;
 mod identity;
@@ -29,6 +30,7 @@ mod names;
 mod open;
 mod removal;
 mod resolve;
+mod serving;
 mod transfer;
 #[doc(hidden)]
 pub mod trees;
@@ -44,6 +46,7 @@ pub use transfer::{Tally, TransferOptions};
 
 use crate::{Client, Options};
 use dfs_common::config::{self, ClientConfig, ConfigError};
+use dfs_common::ids::InodeId;
 use dfs_common::trust::Upkeep;
 use std::path::Path;
 use std::sync::Arc;
@@ -76,6 +79,10 @@ pub struct Filesystem {
     identity: Arc<Identity>,
     /// Removals under one number, other than 0, are undone together.
     command: u32,
+    /// Where paths start.
+    top: InodeId,
+    /// Whom the history and the trash name, if not the identity.
+    visitor: Option<u32>,
 }
 
 impl Filesystem {
@@ -103,7 +110,8 @@ impl Filesystem {
     /// For this workspace's own programs, and no part of the stable interface. The client must not be in writeback mode.
     #[doc(hidden)]
     pub fn over(client: Arc<Client>) -> Self {
-        Self { identity: Arc::new(Identity::of_process().under(client.rights())), client, command: 0 }
+        let (identity, top) = (Arc::new(Identity::of_process().under(client.rights())), client.rights().top);
+        Self { identity, client, command: 0, top, visitor: None }
     }
 
     /// The same session, acting as someone else. It costs no request.

@@ -44,6 +44,12 @@ impl Place {
         self.name.as_ref().ok_or_else(|| Cause::new(libc::EBUSY, text))
     }
 
+    /// From the top, with no symlink, `.` or `..` in it.
+    pub fn path(&self) -> PathBuf {
+        let names = self.way.iter().map(|(_, name)| name).chain(&self.name);
+        [OsStr::new("/")].into_iter().chain(names.map(|name| OsStr::from_bytes(name.as_bytes()))).collect()
+    }
+
     /// The name, which must be free.
     pub fn vacant(&self) -> Attempt<&Name> {
         Ok(self.name.as_ref().filter(|_| self.found.is_none()).ok_or(Refusal::Exists)?)
@@ -71,8 +77,7 @@ impl Filesystem {
         let path = path.as_ref();
         let place = self.resolve(path, Last::Follow).await.at(path)?;
         place.existing().at(path)?;
-        let names = place.way.iter().map(|(_, name)| name).chain(&place.name);
-        Ok([OsStr::new("/")].into_iter().chain(names.map(|name| OsStr::from_bytes(name.as_bytes()))).collect())
+        Ok(place.path())
     }
 
     pub(super) async fn find(&self, path: &Path, last: Last) -> Result<Stat> {
@@ -89,7 +94,11 @@ impl Filesystem {
     pub(super) async fn child(&self, dir: &Stat, name: &Name) -> Attempt<Option<Stat>> {
         match self.client.lookup(dir.id, name).await {
             Err(crate::Error::Refused(Refusal::NotFound)) => Ok(None),
-            found => Ok(Some(self.uncounted(found?))),
+            // Snapshots may have what was removed before a visitor was let in.
+            found => {
+                Ok(Some(self.uncounted(found?))
+                    .filter(|stat| self.visitor.is_none() || stat.id.realm() == dir.id.realm()))
+            }
         }
     }
 
@@ -102,7 +111,7 @@ impl Filesystem {
             return Err(Cause::new(libc::ENAMETOOLONG, "the path is longer than 4,095 bytes"));
         }
         let (mut ahead, mut wants_directory) = (components(path).collect::<Vec<_>>(), path.ends_with(b"/"));
-        let mut dir = self.client.stat(self.client.rights().top).await?;
+        let mut dir = self.client.stat(self.top).await?;
         let (mut way, mut symlinks) = (Vec::<(Stat, Name)>::new(), 0);
         while let Some(part) = ahead.pop() {
             self.require_access(&dir, SEARCH).await?;

@@ -224,6 +224,9 @@ pub struct Heartbeat {
     pub failing: bool,
     /// What mounts have read and written here since the last heartbeat.
     pub user_calls: u64,
+    /// Shards' bytes, since the server started.
+    pub read_bytes: u64,
+    pub written_bytes: u64,
     /// Of the last orders that it has.
     pub stamp: Stamp,
     pub revocations: u64,

@@ -106,6 +106,9 @@ pub struct BlockStatus {
     /// What the stripes' records place on it.
     pub shards: u64,
     pub shard_bytes: u64,
+    /// Since the server started, parity included.
+    pub read_bytes: u64,
+    pub written_bytes: u64,
     /// It has been silent for `repair-after`, so its shards are rebuilt elsewhere.
     pub written_off: bool,
     pub draining: bool,

@@ -100,4 +100,6 @@ pub struct User {
     pub home: String,
     /// Seconds since 1970.
     pub added: i64,
+    /// It changes whenever the user's logins are ended.
+    pub login: u32,
 }

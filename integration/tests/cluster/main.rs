@@ -8,6 +8,7 @@ mod conformance;
 mod end_to_end;
 mod failures;
 mod faults;
+mod gateway;
 mod healing;
 mod hosts;
 mod model;

@@ -26,7 +26,7 @@ fn the_package_has_a_working_binary_valid_units_and_a_manual() {
     run("mkdir root/etc; systemd-sysusers --root=\"$PWD/root\"; grep -q ^dfs: root/etc/passwd");
     // A misspelt setting is only a line of output.
     let complaints = run("cp -n /lib/systemd/system/*.target root/usr/lib/systemd/system/
-        systemd-analyze verify --root=\"$PWD/root\" --man=no dfs-meta.service dfs-block@1.service 2>&1");
+        systemd-analyze verify --root=\"$PWD/root\" --man=no dfs-meta.service dfs-block@1.service dfs-gateway.service 2>&1");
     assert_eq!(complaints, "");
 }
 

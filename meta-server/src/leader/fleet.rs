@@ -18,6 +18,8 @@ struct Heard {
     disk: DiskSpace,
     failing: bool,
     version: String,
+    read_bytes: u64,
+    written_bytes: u64,
     clock_skew_ms: i64,
 }
 
@@ -54,9 +56,12 @@ impl Fleet {
 
     /// Returns whether the server is registered as it describes itself.
     pub fn hear(&mut self, id: ServerId, heartbeat: &Heartbeat, now: Moment, wall: Timestamp) -> bool {
-        let Heartbeat { disk, failing, ref version, .. } = *heartbeat;
+        let Heartbeat { disk, failing, ref version, read_bytes, written_bytes, .. } = *heartbeat;
         let clock_skew_ms = skew_ms(heartbeat.wall, wall);
-        self.heard.insert(id, Heard { at: now, disk, failing, version: version.clone(), clock_skew_ms });
+        self.heard.insert(
+            id,
+            Heard { at: now, disk, failing, version: version.clone(), read_bytes, written_bytes, clock_skew_ms },
+        );
         self.record(id).is_some_and(|record| !record.is_gone() && record.registration == heartbeat.registration)
     }
 
@@ -168,6 +173,8 @@ impl Fleet {
                 silent_ms: heard.map(|heard| now.since(heard.at).as_millis() as u64),
                 version: heard.map(|heard| heard.version.clone()).unwrap_or_default(),
                 clock_skew_ms: heard.map_or(0, |heard| heard.clock_skew_ms),
+                read_bytes: heard.map_or(0, |heard| heard.read_bytes),
+                written_bytes: heard.map_or(0, |heard| heard.written_bytes),
                 ..BlockStatus::default()
             }
         };

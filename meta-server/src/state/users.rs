@@ -70,7 +70,7 @@ impl UserRecord {
 
     pub fn report(&self) -> User {
         let (name, uid, groups) = (self.name.clone(), self.person.uid, self.person.groups().into());
-        User { home: format!("/{HOMES}/{name}"), name, uid, groups, added: self.added.seconds }
+        User { home: format!("/{HOMES}/{name}"), name, uid, groups, added: self.added.seconds, login: self.login }
     }
 }
 

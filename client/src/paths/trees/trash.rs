@@ -8,10 +8,11 @@ use bytes::Bytes;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{Kind, Name};
 use dfs_common::wire::tree::{MAX_ITEMS_PER_CALL, Revival, TrashItem, TreeReply, TreeRequest};
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::path::{Path, PathBuf};
 
 const MAX_ITEMS: usize = 2_000_000;
+const USUAL_PATH_BYTES: usize = 256;
 /// Where no one process made a removal, it is one user's removals with no longer gap than this between them.
 const BURST_SECONDS: u64 = 60;
 
@@ -121,25 +122,39 @@ impl Filesystem {
         self.trash_at(&self.spell(path).await?).await
     }
 
+    /// As [`Self::trash`], but only the latest so many, or fewer if their paths are long; and whether that is all.
+    #[doc(hidden)]
+    pub async fn latest_trash(&self, path: &Path, most: usize) -> Result<(Vec<Removed>, bool)> {
+        self.ask(path, TreeRequest::Settle).await?;
+        self.latest_at(&self.spell(path).await?, most).await
+    }
+
     async fn trash_at(&self, top: &Bytes) -> Result<Vec<Removed>> {
-        let (path, mut all, mut place) = (path_of(top), Vec::new(), Some(0));
+        let (items, is_all) = self.latest_at(top, MAX_ITEMS).await?;
+        if !is_all {
+            let text = "the trash has over two million items there; name a path further down";
+            return Err(Cause::new(libc::E2BIG, text)).at(&path_of(top));
+        }
+        Ok(items)
+    }
+
+    async fn latest_at(&self, top: &Bytes, most: usize) -> Result<(Vec<Removed>, bool)> {
+        let (path, mut all, mut place) = (path_of(top), VecDeque::new(), Some(0));
+        let (mut bytes, mut is_all) = (0, true);
         while let Some(from) = place {
             let TreeReply::Trash { items, next } =
                 self.ask(&path, TreeRequest::Trash { path: top.clone(), from }).await?
             else {
                 return unexpected(&path);
             };
+            bytes += items.iter().map(|(path, _)| path.len()).sum::<usize>();
             all.extend(items);
-            place = next;
-            if all.len() > MAX_ITEMS {
-                return Err(Cause::new(
-                    libc::E2BIG,
-                    "the trash has over two million items there; name a path further down",
-                ))
-                .at(&path);
+            while all.len() > most || bytes > most * USUAL_PATH_BYTES {
+                (bytes, is_all) = (bytes - all.pop_front().map_or(0, |(path, _)| path.len()), false);
             }
+            place = next;
         }
-        Ok(all)
+        Ok((all.into(), is_all))
     }
 
     /// Undoes the latest removal at or below the path, or the one that ended with the item `serial`; with `all`, every

@@ -40,8 +40,18 @@ fn meta_requests(signer: &Signer) -> Vec<MetaRequest> {
     let member = Member { id: STRANGER, name: name(), address: "127.0.0.1:1".into() };
     let registration = Registration { name: name(), address: member.address.clone(), zone: name(), host: name() };
     let (disk, wall, stamp) = Default::default();
-    let heartbeat =
-        Heartbeat { registration, disk, version: name(), wall, failing: false, user_calls: 0, stamp, revocations: 0 };
+    let heartbeat = Heartbeat {
+        registration,
+        disk,
+        version: name(),
+        wall,
+        failing: false,
+        user_calls: 0,
+        read_bytes: 0,
+        written_bytes: 0,
+        stamp,
+        revocations: 0,
+    };
     vec![
         MetaRequest::Whois,
         MetaRequest::Raft,
