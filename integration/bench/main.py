@@ -12,8 +12,8 @@ from pathlib import Path
 from chart import chart
 from compare import SYSTEMS, compare
 from footprint import idle, memory
-from gateway import gateway
 from growth import growth
+from http_transfers import gateway
 from kit import Failure, require
 from redundancy import degraded, replicated
 from remote import latency, link

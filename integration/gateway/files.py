@@ -61,7 +61,9 @@ class Files(unittest.TestCase):
 
     def test_a_change_on_a_mount_is_streamed(self):
         user = newcomer()
-        with urllib.request.urlopen(urllib.request.Request(f"http://{ADDRESS}/api/events{user.home}", headers=user.headers)) as stream:
+        with urllib.request.urlopen(
+            urllib.request.Request(f"http://{ADDRESS}/api/events{user.home}", headers=user.headers)
+        ) as stream:
             messages = (json.loads(line[5:])["events"] for line in stream if line.startswith(b"data:"))
             next(messages)
             (user.folder / "new").touch()
@@ -71,7 +73,10 @@ class Files(unittest.TestCase):
         admin = root()
         admin.send("POST", "/api/users", {"name": "carol", "password": "short"}, expect=400)
         admin.send("POST", "/api/users", {"name": "carol", "password": PASSWORD}, expect=201)
-        self.assertIn("already", admin.send("POST", "/api/users", {"name": "carol", "password": PASSWORD}, expect=400).json["error"])
+        self.assertIn(
+            "already",
+            admin.send("POST", "/api/users", {"name": "carol", "password": PASSWORD}, expect=400).json["error"],
+        )
         admin.send("PATCH", "/api/users/carol", {"quota": "1,5G"}, expect=400)
         admin.send("PATCH", "/api/users/carol", {"quota": "300K"})
         carol = Caller().log_in("carol")
@@ -81,7 +86,9 @@ class Files(unittest.TestCase):
             self.assertIn(b" 507 ", stream.recv(100))
         self.assertEqual((carol.get("/api/quota/~")["used_bytes"], os.listdir(carol.folder)), (200_000, ["fits"]))
         self.assertEqual(admin.get("/api/cluster")["status"]["health"], "ok")
-        eventually(lambda: sum(disk["written_bytes"] for disk in admin.get("/api/cluster")["status"]["blocks"]) >= 300_000)
+        eventually(
+            lambda: sum(disk["written_bytes"] for disk in admin.get("/api/cluster")["status"]["blocks"]) >= 300_000
+        )
         admin.send("DELETE", "/api/users/carol")
         carol.send("GET", "/api/me", expect=401)
         self.assertTrue((MOUNT / "home/carol/fits").exists())

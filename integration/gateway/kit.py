@@ -19,7 +19,9 @@ numbers = itertools.count()
 
 
 def dfs(*arguments, **options):
-    return subprocess.run([os.environ["DFS"], *arguments], check=True, stdout=subprocess.PIPE, text=True, **options).stdout
+    return subprocess.run(
+        [os.environ["DFS"], *arguments], check=True, stdout=subprocess.PIPE, text=True, **options
+    ).stdout
 
 
 def eventually(condition):
@@ -43,13 +45,22 @@ class Caller:
 
     def send(self, method, path, body=None, headers=None, expect=None):
         """A `~` in the path stands for the home."""
-        headers = {**self.headers, **({"Content-Type": "application/json"} if isinstance(body, dict) else {}), **(headers or {})}
+        headers = {
+            **self.headers,
+            **({"Content-Type": "application/json"} if isinstance(body, dict) else {}),
+            **(headers or {}),
+        }
         path = path.replace("/~", getattr(self, "home", ""))
         with contextlib.closing(http.client.HTTPConnection(self.address, timeout=120)) as connection:
             connection.request(method, path, json.dumps(body) if isinstance(body, dict) else body, headers)
             response = connection.getresponse()
             reply = SimpleNamespace(status=response.status, headers=response.headers, body=response.read(), json=None)
-        assert reply.status == expect if expect else expect == 0 or reply.status < 300, (method, path, reply.status, reply.body[:300])
+        assert reply.status == expect if expect else expect == 0 or reply.status < 300, (
+            method,
+            path,
+            reply.status,
+            reply.body[:300],
+        )
         if reply.body and response.headers["content-type"] == "application/json":
             reply.json = json.loads(reply.body)
         return reply

@@ -37,7 +37,9 @@ class Safety(unittest.TestCase):
                 Caller({"Authorization": "Bearer 0.guess"}).send(method, path, None, TUS, expect=401)
                 if method not in ("GET", "HEAD"):
                     rider.send(method, path, None, TUS, expect=403)
-        Caller().send("POST", "/api/login", json.dumps({"name": "a", "password": "b"}), {"Content-Type": "text/plain"}, 415)
+        Caller().send(
+            "POST", "/api/login", json.dumps({"name": "a", "password": "b"}), {"Content-Type": "text/plain"}, 415
+        )
 
     def test_another_user_gets_nothing_of_a_home(self):
         alice, bob = newcomer(), newcomer()
@@ -45,7 +47,12 @@ class Safety(unittest.TestCase):
         alice.send("PUT", "/api/files/~/secret/f", b"text")
         alice.send("POST", "/api/snapshots/~/secret", {"name": "s"})
         alice.send("DELETE", "/api/files/~/secret/f")
-        bodies = {"move": {"to": f"{bob.home}/x"}, "copy": {"to": f"{bob.home}/x"}, "snapshots": {"name": "t"}, "trash": {}}
+        bodies = {
+            "move": {"to": f"{bob.home}/x"},
+            "copy": {"to": f"{bob.home}/x"},
+            "snapshots": {"name": "t"},
+            "trash": {},
+        }
         for method, path, _ in operations():
             for place in ("secret", "secret/.snapshots/s/f") if "{path}" in path else ():
                 body = bodies.get(path.split("/")[2]) if method == "POST" else None
@@ -54,7 +61,12 @@ class Safety(unittest.TestCase):
             self.assertNotIn(b"secret", bob.send("GET", f"/api/{path}").body)
         bob.send("GET", "/api/list/.dfs-gateway", expect=403)
         bob.send("POST", "/api/shares", {"path": f"{alice.home}/secret"}, expect=403)
-        for method, path in [("GET", "cluster"), ("POST", "users"), ("PATCH", f"users/{alice.name}"), ("DELETE", f"users/{alice.name}")]:
+        for method, path in [
+            ("GET", "cluster"),
+            ("POST", "users"),
+            ("PATCH", f"users/{alice.name}"),
+            ("DELETE", f"users/{alice.name}"),
+        ]:
             bob.send(method, f"/api/{path}", expect=403)
         with another_gateway("--admins", bob.name) as other:
             Caller(bob.headers, other.address).get("/api/cluster")
@@ -63,9 +75,14 @@ class Safety(unittest.TestCase):
 
     def test_logins_and_tokens_end(self):
         user = newcomer()
-        wrong = [Caller().send("POST", "/api/login", {"name": name, "password": "guess"}, expect=401).body for name in (user.name, "nobody", "root", "../x")]
+        wrong = [
+            Caller().send("POST", "/api/login", {"name": name, "password": "guess"}, expect=401).body
+            for name in (user.name, "nobody", "root", "../x")
+        ]
         self.assertEqual(len(set(wrong)), 1)
-        cookie = Caller().send("POST", "/api/login", {"name": newcomer().name, "password": PASSWORD}).headers["set-cookie"]
+        cookie = (
+            Caller().send("POST", "/api/login", {"name": newcomer().name, "password": PASSWORD}).headers["set-cookie"]
+        )
         self.assertIn("; HttpOnly; SameSite=Strict", cookie)
 
         path = login_record(user)
@@ -83,7 +100,9 @@ class Safety(unittest.TestCase):
         user.send("GET", "/api/me", expect=401)
 
         user.log_in(user.name)
-        tokens = [user.send("POST", "/api/tokens", {"name": "script", **more}).json for more in ({}, {}, {"expires_in": "1s"})]
+        tokens = [
+            user.send("POST", "/api/tokens", {"name": "script", **more}).json for more in ({}, {}, {"expires_in": "1s"})
+        ]
         removed, kept, brief = (Caller({"Authorization": f"Bearer {token['token']}"}) for token in tokens)
         user.send("DELETE", f"/api/tokens/{tokens[0]['id']}")
         removed.send("GET", "/api/me", expect=401)
@@ -122,7 +141,10 @@ class Safety(unittest.TestCase):
         bob.send("GET", f"/api/history/?share={edit['id']}", expect=403)
         bob.send("PUT", f"/api/files/new?share={edit['id']}", b"bob's")
         bob.send("POST", f"/api/move/new?share={edit['id']}", {"to": "/../../moved"})
-        self.assertEqual(((alice.folder / "d/moved").read_text(), alice.get("/api/history/~/d/moved")[0]["user"]), ("bob's", bob.name))
+        self.assertEqual(
+            ((alice.folder / "d/moved").read_text(), alice.get("/api/history/~/d/moved")[0]["user"]),
+            ("bob's", bob.name),
+        )
 
         one = share("d/f", user=bob.name, write=True)["id"]
         bob.send("PUT", f"/api/files/?share={one}", b"edited")
@@ -161,7 +183,9 @@ class Safety(unittest.TestCase):
         bob.send("GET", f"/api/files/?share={share}", expect=404)
 
         (team / "shared").chmod(0o666)
-        upload = bob.send("POST", "/api/uploads", None, {**TUS, "Upload-Length": 3, "Upload-Metadata": "path L3RlYW0veA=="}).headers["location"]
+        upload = bob.send(
+            "POST", "/api/uploads", None, {**TUS, "Upload-Length": 3, "Upload-Metadata": "path L3RlYW0veA=="}
+        ).headers["location"]
         (team / "shared").rename(next(team.glob(".dfs-partial-*")))
         bob.send("HEAD", upload, None, TUS, expect=404)
         bob.send("DELETE", upload, None, TUS)
@@ -169,12 +193,23 @@ class Safety(unittest.TestCase):
 
     def test_what_users_store_is_never_a_page_or_a_header(self):
         user = newcomer()
-        for name, kind in [("a.html", "text/plain"), ("a.svg", "image/svg+xml"), ("a.js", "text/plain"), ("%22%0D%0AX-Evil:%201%FF", "application/octet-stream")]:
+        for name, kind in [
+            ("a.html", "text/plain"),
+            ("a.svg", "image/svg+xml"),
+            ("a.js", "text/plain"),
+            ("%22%0D%0AX-Evil:%201%FF", "application/octet-stream"),
+        ]:
             user.send("PUT", f"/api/files/~/{name}", b"<script>alert(1)</script>")
             headers = user.send("GET", f"/api/files/~/{name}").headers
-            self.assertEqual((headers["content-type"], headers["x-content-type-options"], headers["x-evil"]), (kind, "nosniff", None))
-            self.assertRegex(headers["content-disposition"], r"""^attachment; filename="[\w .-]+"; filename\*=UTF-8''[\w%.-]+$""")
-            self.assertTrue(headers["content-security-policy"].startswith("sandbox allow-downloads; default-src 'none'"))
+            self.assertEqual(
+                (headers["content-type"], headers["x-content-type-options"], headers["x-evil"]), (kind, "nosniff", None)
+            )
+            self.assertRegex(
+                headers["content-disposition"], r"""^attachment; filename="[\w .-]+"; filename\*=UTF-8''[\w%.-]+$"""
+            )
+            self.assertTrue(
+                headers["content-security-policy"].startswith("sandbox allow-downloads; default-src 'none'")
+            )
         self.assertNotIn("unsafe", Caller().send("GET", "/").headers["content-security-policy"])
 
     def test_input_past_the_limits_is_refused(self):
@@ -184,7 +219,9 @@ class Safety(unittest.TestCase):
         newcomer().send("GET", "/api/stat/" + "a/" * 3000, expect=400)
         with another_gateway() as other:
             caller = Caller(address=other.address)
-            idle = [caller.begin("POST", "/api/login", 9, b"", {"Content-Type": "application/json"}) for _ in range(512)]
+            idle = [
+                caller.begin("POST", "/api/login", 9, b"", {"Content-Type": "application/json"}) for _ in range(512)
+            ]
             with self.assertRaises(ConnectionError):
                 caller.send("GET", "/")
             for stream in idle:
@@ -196,8 +233,13 @@ class Safety(unittest.TestCase):
             self.assertEqual(other.scheme, "https")
         with another_gateway("--certificate", "kept/tls.pem") as other:
             context, user = ssl.create_default_context(cafile="kept/tls.pem"), newcomer()
-            body, headers = json.dumps({"name": user.name, "password": PASSWORD}).encode(), {"Content-Type": "application/json"}
-            request = urllib.request.Request(f"https://localhost:{other.address.split(':')[1]}/api/login", body, headers)
+            body, headers = (
+                json.dumps({"name": user.name, "password": PASSWORD}).encode(),
+                {"Content-Type": "application/json"},
+            )
+            request = urllib.request.Request(
+                f"https://localhost:{other.address.split(':')[1]}/api/login", body, headers
+            )
             with urllib.request.urlopen(request, context=context) as response:
                 self.assertRegex(response.headers["set-cookie"], "^__Host-.*; Secure")
         Path("bad.pem").write_text("no certificate")

@@ -21,22 +21,40 @@ def part(offset):
 def begin(user, name, length, expect=201, **metadata):
     pairs = {"path": f"{user.home}/{name}", **metadata}
     text = ",".join(f"{key} {base64.b64encode(value.encode()).decode()}" for key, value in pairs.items())
-    return user.send("POST", "/api/uploads", None, {**TUS, "Upload-Length": length, "Upload-Metadata": text}, expect).headers["location"]
+    return user.send(
+        "POST", "/api/uploads", None, {**TUS, "Upload-Length": length, "Upload-Metadata": text}, expect
+    ).headers["location"]
 
 
 class Transfers(unittest.TestCase):
     def test_ranges_and_tags(self):
         user = newcomer()
         tag = user.send("PUT", "/api/files/~/f", DATA).headers["etag"]
-        for asked, wanted in [("5-9", DATA[5:10]), ("4194000-", DATA[4194000:]), ("-7", DATA[-7:]), ("-9999999", DATA), ("1-99999999", DATA[1:])]:
-            self.assertTrue(user.send("GET", "/api/files/~/f", None, {"Range": f"bytes={asked}", "If-Range": tag}, 206).body == wanted, asked)
-        self.assertEqual(user.send("GET", "/api/files/~/f", None, {"Range": "bytes=6000000-"}, 416).headers["content-range"], "bytes */6000000")
+        for asked, wanted in [
+            ("5-9", DATA[5:10]),
+            ("4194000-", DATA[4194000:]),
+            ("-7", DATA[-7:]),
+            ("-9999999", DATA),
+            ("1-99999999", DATA[1:]),
+        ]:
+            self.assertTrue(
+                user.send("GET", "/api/files/~/f", None, {"Range": f"bytes={asked}", "If-Range": tag}, 206).body
+                == wanted,
+                asked,
+            )
+        self.assertEqual(
+            user.send("GET", "/api/files/~/f", None, {"Range": "bytes=6000000-"}, 416).headers["content-range"],
+            "bytes */6000000",
+        )
         user.send("GET", "/api/files/~/f", None, {"If-None-Match": tag}, 304)
         before = (user.folder / "f").stat()
         with open(user.folder / "f", "r+b") as file:
             file.write(b"x")
         os.utime(user.folder / "f", ns=(before.st_atime_ns, before.st_mtime_ns))
-        self.assertTrue(user.send("GET", "/api/files/~/f", None, {"Range": "bytes=5-", "If-Range": tag}, 200).body == b"x" + DATA[1:])
+        self.assertTrue(
+            user.send("GET", "/api/files/~/f", None, {"Range": "bytes=5-", "If-Range": tag}, 200).body
+            == b"x" + DATA[1:]
+        )
         user.send("PUT", "/api/files/~/f", b"late", {"If-Match": tag}, 412)
         user.send("PUT", "/api/files/~/f", b"late", {"If-None-Match": "*"}, 412)
 
@@ -52,7 +70,10 @@ class Transfers(unittest.TestCase):
             fcntl.flock(file, fcntl.LOCK_SH)
             user.send("PUT", "/api/files/~/f", b"new", expect=423)
         eventually(lambda: user.send("PUT", "/api/files/~/f", b"new", expect=0).status == 200)
-        self.assertEqual((path.read_text(), path.stat().st_uid, path.stat().st_mode & 0o7777, os.getxattr(path, "user.note")), ("new", 7, 0o760, b"kept"))
+        self.assertEqual(
+            (path.read_text(), path.stat().st_uid, path.stat().st_mode & 0o7777, os.getxattr(path, "user.note")),
+            ("new", 7, 0o760, b"kept"),
+        )
 
     def test_an_interrupted_upload_leaves_the_old_file_and_nothing_else(self):
         user = newcomer()
@@ -74,7 +95,9 @@ class Transfers(unittest.TestCase):
                 eventually(lambda: max(file.stat().st_size for file in user.folder.iterdir()) > 1000)
                 doomed.process.kill()
         offset = int(eventually(lambda: user.send("HEAD", upload, None, TUS, expect=0).headers["upload-offset"]))
-        self.assertEqual((offset > 1000, (user.folder / "f").read_text(), len(user.get("/api/list/~"))), (True, "old", 1))
+        self.assertEqual(
+            (offset > 1000, (user.folder / "f").read_text(), len(user.get("/api/list/~"))), (True, "old", 1)
+        )
         newcomer().send("HEAD", upload, None, TUS, expect=404)
         user.send("PATCH", upload, b"x", part(0), expect=409)
         user.send("PATCH", upload, DATA[offset:], part(offset))
@@ -98,6 +121,12 @@ class Transfers(unittest.TestCase):
         (user.folder / "d/link").symlink_to("/etc/passwd")
         (user.folder / "d/closed").touch(0o600)
         with zipfile.ZipFile(io.BytesIO(user.send("GET", "/api/files/~/d").body)) as archive:
-            self.assertEqual(sorted(archive.namelist()), ["LEFT OUT.txt", "d/", "d/..%5C..%5Cc%3Aé%FF%0A", "d/a%253Ab", "d/a%3Ab", "d/empty/", "d/large"])
+            self.assertEqual(
+                sorted(archive.namelist()),
+                ["LEFT OUT.txt", "d/", "d/..%5C..%5Cc%3Aé%FF%0A", "d/a%253Ab", "d/a%3Ab", "d/empty/", "d/large"],
+            )
             self.assertTrue(archive.read("d/large") == DATA)
-            self.assertEqual(sorted(line.split(":")[0] for line in archive.read("LEFT OUT.txt").decode().splitlines()), ["d/closed", "d/link"])
+            self.assertEqual(
+                sorted(line.split(":")[0] for line in archive.read("LEFT OUT.txt").decode().splitlines()),
+                ["d/closed", "d/link"],
+            )

@@ -32,7 +32,12 @@ def is_free(path):
 class WebDav(unittest.TestCase):
     def test_litmus(self):
         user = newcomer()
-        said = subprocess.run(["litmus", "-k", f"http://{ADDRESS}/dav{user.home}/", user.name, PASSWORD], capture_output=True, text=True, errors="replace").stdout
+        said = subprocess.run(
+            ["litmus", "-k", f"http://{ADDRESS}/dav{user.home}/", user.name, PASSWORD],
+            capture_output=True,
+            text=True,
+            errors="replace",
+        ).stdout
         self.assertEqual((said.count(" 0 failed. 100.0%"), "skipped" in said.lower()), (5, False), said)
 
     def test_rclone_syncs_a_source_tree_both_ways(self):
@@ -42,7 +47,11 @@ class WebDav(unittest.TestCase):
         secret = subprocess.check_output(["rclone", "obscure", PASSWORD], text=True).strip()
 
         def rclone(*arguments):
-            flags = [f"--webdav-url=http://{ADDRESS}/dav{user.home}", f"--webdav-user={user.name}", f"--webdav-pass={secret}"]
+            flags = [
+                f"--webdav-url=http://{ADDRESS}/dav{user.home}",
+                f"--webdav-user={user.name}",
+                f"--webdav-pass={secret}",
+            ]
             subprocess.run(["rclone", "-q", "--config=", "--retries=1", *flags, *arguments], check=True)
 
         rclone("sync", "tree", ":webdav:tree")
@@ -51,7 +60,9 @@ class WebDav(unittest.TestCase):
         (user.folder / "tree/Cargo.toml").write_text("changed on the mount")
         rclone("sync", ":webdav:tree", "tree")
         rclone("check", "--download", "tree", ":webdav:tree")
-        self.assertEqual((Path("tree/Cargo.toml").read_text(), Path("tree/examples").exists()), ("changed on the mount", False))
+        self.assertEqual(
+            (Path("tree/Cargo.toml").read_text(), Path("tree/examples").exists()), ("changed on the mount", False)
+        )
 
     def test_locks_are_the_filesystems(self):
         user = newcomer()

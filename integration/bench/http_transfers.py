@@ -50,13 +50,20 @@ def gateway(mib: int, rounds: int) -> bool:
             run(*curl, "-X", "DELETE", url)
             time.sleep(10)
             measured.append((rate(*curl, "-T", source, url), written, rate(*curl, "-o", "/dev/null", url), read))
-            require(not run("sh", "-c", 'source=$1; shift; "$@" | cmp - "$source" || echo differs', "-", source, *curl, url), "the download differs")
+            require(
+                not run(
+                    "sh", "-c", 'source=$1; shift; "$@" | cmp - "$source" || echo differs', "-", source, *curl, url
+                ),
+                "the download differs",
+            )
             run(*curl, "-X", "DELETE", url)
             time.sleep(10)
         peak = processes.peak_mib(processes.server(cluster, "gateway"))
     up, written, down, read = map(statistics.median, zip(*measured, strict=True))
     rows = [Row("upload, MiB/s", up, written, at_least=KEPT), Row("download, MiB/s", down, read, at_least=KEPT)]
-    return report("gateway", "mount", rows) & report("gateway", "limit", [Row("peak memory, MiB", peak, MOST_MIB, under=1)])
+    return report("gateway", "mount", rows) & report(
+        "gateway", "limit", [Row("peak memory, MiB", peak, MOST_MIB, under=1)]
+    )
 
 
 def mount_rate(mib: int, *operands: str) -> float:
