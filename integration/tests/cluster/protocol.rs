@@ -98,7 +98,7 @@ async fn a_slow_call_does_not_keep_others_from_finding_the_leader_again() {
     assert!(tokio::time::timeout(patience / 60, &mut slow).await.is_err());
     link.doubt(&seat).await;
     tokio::select! {
-    () = slow => panic!("the leader has not changed"),
-    found = tokio::time::timeout(patience, link.leader()) => assert_eq!(found.unwrap().term, seat.term),
+        () = slow => panic!("the leader has not changed"),
+        found = tokio::time::timeout(patience, link.leader()) => assert_eq!(found.unwrap(), seat),
     }
 }
