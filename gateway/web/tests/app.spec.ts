@@ -110,7 +110,7 @@ test("an administrator adds a user and sees a disk fail", async ({ page }) => {
   await expect(page.getByRole("alert")).toContainText("Wrong name or password");
   await logIn(page, "root", process.env.ROOT_PASSWORD);
   await page.getByRole("link", { name: "Cluster" }).click();
-  await expect(page.getByText("Everything is safe")).toBeVisible();
+  await expect(page.getByText("Everything is working")).toBeVisible();
   await page.getByRole("button", { name: "Add a user" }).click();
   await page.getByRole("dialog").getByLabel("Name").fill("erin");
   await page.getByRole("dialog").getByLabel("Password", { exact: true }).fill(PASSWORD);
@@ -123,5 +123,5 @@ test("an administrator adds a user and sees a disk fail", async ({ page }) => {
   } finally {
     process.kill(disk, "SIGCONT");
   }
-  await expect(page.getByText("Everything is safe")).toBeVisible();
+  await expect(page.getByText("Everything is working")).toBeVisible();
 });

@@ -45,7 +45,7 @@ interface Job {
 }
 
 const HEALTH = {
-  ok: ["green", "Everything is safe"],
+  ok: ["green", "Everything is working"],
   degraded: ["yellow", "Everything works, with less redundancy than usual"],
   unavailable: ["red", "Some files cannot be read or written"],
 };
