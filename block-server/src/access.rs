@@ -6,7 +6,7 @@ use dfs_common::grant::{Grant, Scope, stripe_tag};
 use dfs_common::ids::ServerId;
 use dfs_common::stripe::{Layout, Piece, ShardId, verify_pieces};
 use dfs_common::trust::{Identity, Role};
-use dfs_common::wire::block::{BlockError, BlockRequest};
+use dfs_common::wire::block::{BlockError, BlockRequest, RelayRequest};
 use std::ops::Range;
 
 /// How much of a shard the caller may see.
@@ -23,9 +23,10 @@ pub fn refused(why: impl Into<String>) -> BlockError {
 /// What the role alone settles, before any grant is looked at.
 pub fn check_role(role: Role, request: &BlockRequest) -> Result<(), BlockError> {
     let fits = match request {
-        BlockRequest::Ping => true,
+        BlockRequest::Ping | BlockRequest::Relay(RelayRequest::Reach(_)) => true,
+        BlockRequest::Relay(_) => role == Role::Block,
         BlockRequest::Put { .. } | BlockRequest::Get { .. } => role.may_mount() || role == Role::Block,
-        BlockRequest::Decode { .. } => role.may_mount(),
+        BlockRequest::Decode { .. } => role.may_mount() || role == Role::Meta,
         BlockRequest::Delete { .. }
         | BlockRequest::List { .. }
         | BlockRequest::Verify(_)

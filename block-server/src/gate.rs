@@ -107,6 +107,10 @@ impl Gate {
         let _ = self.revoked.subscribe().wait_for(|(_, names)| names.contains(name)).await;
     }
 
+    pub fn peers(&self) -> BTreeMap<ServerId, String> {
+        self.peers.borrow().clone()
+    }
+
     pub async fn address_of(&self, server: ServerId) -> Option<String> {
         let mut peers = self.peers.subscribe();
         let peers = tokio::time::timeout(ORDERS_WAIT, peers.wait_for(|peers| peers.contains_key(&server))).await;

@@ -9,14 +9,16 @@ use dfs_common::net::LeaderLink;
 use dfs_common::wire::meta::{
     HEARTBEAT_INTERVAL, Heartbeat, MetaReply, MetaRequest, Registration, SILENT_AFTER, VERSION,
 };
+use parking_lot::Mutex;
 use std::convert::Infallible;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// The first heartbeat registers the server.
-pub async fn run(leader: &LeaderLink, service: &BlockService, registration: &Registration) -> Infallible {
+pub async fn run(leader: &LeaderLink, service: &BlockService, registration: &Mutex<Registration>) -> Infallible {
     let mut last_problem = None;
     loop {
-        let problem = beat(leader, service, registration).await.err().map(|problem| format!("{problem:#}"));
+        let current = registration.lock().clone();
+        let problem = beat(leader, service, current).await.err().map(|problem| format!("{problem:#}"));
         if problem != last_problem {
             match &problem {
                 Some(problem) => tracing::warn!("{problem}"),
@@ -33,7 +35,7 @@ pub async fn run(leader: &LeaderLink, service: &BlockService, registration: &Reg
 }
 
 /// A server that cannot even see its disk, or tell what is on it, stays silent, and so counts as down.
-async fn beat(leader: &LeaderLink, service: &BlockService, registration: &Registration) -> anyhow::Result<()> {
+async fn beat(leader: &LeaderLink, service: &BlockService, registration: Registration) -> anyhow::Result<()> {
     let Peers { shelf, gate, clock, .. } = &service.peers;
     let store = shelf.store.clone();
     let (disk, indexed) = (shelf.threads.run(move || Ok((store.space()?, store.knows_its_shards()))).await)
@@ -42,7 +44,7 @@ async fn beat(leader: &LeaderLink, service: &BlockService, registration: &Regist
     MEASURES.total_bytes.set(disk.total_bytes as i64);
     ensure!(indexed, "the server is rebuilding its index");
     let heartbeat = Heartbeat {
-        registration: registration.clone(),
+        registration,
         disk,
         version: VERSION.into(),
         wall: clock.wall(),

@@ -9,7 +9,9 @@ mod gather;
 mod heartbeat;
 mod measures;
 mod mosaic;
+mod nat;
 mod peers;
+mod relay;
 mod server;
 mod service;
 mod shelf;
@@ -22,6 +24,7 @@ pub use server::{Environment, Running, serve};
 use anyhow::Context;
 use dfs_common::clock::SystemClock;
 use dfs_common::data_folder::DataFolder;
+use dfs_common::net::Relays;
 use dfs_common::threads::Threads;
 use dfs_common::trust::{Credential, Role, Upkeep};
 use dfs_common::wire::meta::Registration;
@@ -39,6 +42,9 @@ pub struct Config {
     pub listen: SocketAddr,
     /// Where others reach this server, if not at `listen`.
     pub advertise: Option<String>,
+    /// Others cannot call this server, so it keeps lines open to block servers that they can.
+    #[serde(default)]
+    pub behind_nat: bool,
     /// Shards of a stripe are spread over zones first, then over hosts.
     #[serde(default)]
     pub zone: String,
@@ -58,7 +64,11 @@ pub async fn run(config: Config, ready: impl FnOnce(), stop: impl Future<Output 
     let quic = upkeep.server(config.listen)?;
     let registration = Registration {
         name: config.name,
-        address: config.advertise.unwrap_or(quic.local_address()?.to_string()),
+        address: if config.behind_nat {
+            Relays::default().to_string()
+        } else {
+            config.advertise.unwrap_or(quic.local_address()?.to_string())
+        },
         zone: config.zone,
         host: config.host.unwrap_or(nix::unistd::gethostname()?.to_string_lossy().into()),
     };
@@ -80,6 +90,7 @@ pub async fn run(config: Config, ready: impl FnOnce(), stop: impl Future<Output 
     ready();
     let ended = tokio::select! {
         () = quic.serve(running.service()) => Ok(()),
+        never = nat::stay_reachable(&quic, &running), if config.behind_nat => match never {},
         error = running.run() => Err(error),
         never = upkeep.run(&running.leader) => match never {},
         () = stop => Ok(()),

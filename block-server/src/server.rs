@@ -14,6 +14,8 @@ use dfs_common::ids::ServerId;
 use dfs_common::net::{LeaderLink, Network, Service};
 use dfs_common::threads::Threads;
 use dfs_common::wire::meta::Registration;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Semaphore;
@@ -36,7 +38,7 @@ pub struct Environment {
 pub struct Running {
     service: Arc<BlockService>,
     pub(crate) leader: LeaderLink,
-    registration: Registration,
+    registration: Mutex<Registration>,
 }
 
 /// Opens the store, which after a crash takes a scan.
@@ -48,12 +50,26 @@ pub async fn serve(environment: Environment) -> anyhow::Result<Running> {
     let shelf = Shelf { store, writer, wear, threads, disk_reads: Arc::new(Semaphore::new(MAX_DISK_READS)) };
     let (leader, gate) = (LeaderLink::new(network.clone(), &metas), Gate::new(clock.clone()));
     let peers = Peers { me: id, shelf, gate, network, clock, shunned_until: Default::default() };
-    Ok(Running { service: Arc::new(BlockService::new(peers)), leader, registration })
+    Ok(Running { service: Arc::new(BlockService::new(peers)), leader, registration: Mutex::new(registration) })
 }
 
 impl Running {
     pub fn service(&self) -> Arc<dyn Service> {
         self.service.clone()
+    }
+
+    pub(crate) fn id(&self) -> ServerId {
+        self.service.peers.me
+    }
+
+    /// Every block server's address.
+    pub(crate) fn peers(&self) -> BTreeMap<ServerId, String> {
+        self.service.peers.gate.peers()
+    }
+
+    /// With the next heartbeat.
+    pub(crate) fn advertise(&self, address: String) {
+        self.registration.lock().address = address;
     }
 
     /// Waits for calls in flight to end, and for the index to be closed.

@@ -6,6 +6,7 @@ use crate::gather::Gatherer;
 use crate::measures::MEASURES;
 use crate::mosaic::Need;
 use crate::peers::Peers;
+use crate::relay::Relay;
 use crate::store::{Excerpt, MAX_PIECES, Shard};
 use crate::writer::Job;
 use async_trait::async_trait;
@@ -37,6 +38,7 @@ pub struct BlockService {
     pub user_calls: AtomicU64,
     builds: Semaphore,
     decodes: Semaphore,
+    relay: Relay,
 }
 
 #[async_trait]
@@ -50,6 +52,11 @@ impl Service for BlockService {
         }
         let (call, started) = (frame.message::<BlockCall>()?, self.peers.clock.now());
         drop(frame.head);
+        if let BlockRequest::Relay(request) = call.request
+            && check_role(peer.identity.role, &call.request).is_ok()
+        {
+            return self.relay.serve(peer, request, stream).await;
+        }
         let label = [("call", label(&call.request))];
         let (reply, body): (BlockResult, _) = match self.answer(peer, call, frame.body).await {
             Ok((reply, body)) => (Ok(reply), body),
@@ -70,7 +77,7 @@ impl Service for BlockService {
 impl BlockService {
     pub fn new(peers: Peers) -> Self {
         let (builds, decodes) = (Semaphore::new(BUILDS_AT_ONCE), Semaphore::new(DECODES_AT_ONCE));
-        Self { peers, user_calls: 0.into(), builds, decodes }
+        Self { peers, user_calls: 0.into(), builds, decodes, relay: Relay::default() }
     }
 
     /// The first orders also fence off deletes that were decided before this process started.
@@ -127,7 +134,7 @@ impl BlockService {
                 Ok((shelf.list(after, limit.clamp(1, MAX_LISTED_PER_CALL) as usize, verify).await?, Bytes::new()))
             }
             BlockRequest::Verify(shard) => done(shelf.verify(shard).await?),
-            BlockRequest::Ping | BlockRequest::Orders(_) => done(()),
+            BlockRequest::Ping | BlockRequest::Orders(_) | BlockRequest::Relay(_) => done(()),
         }
     }
 
@@ -180,6 +187,7 @@ fn label(request: &BlockRequest) -> &'static str {
         BlockRequest::List { .. } => "list",
         BlockRequest::Orders(_) => "orders",
         BlockRequest::Verify(_) => "verify",
+        BlockRequest::Relay(_) => "relay",
     }
 }
 

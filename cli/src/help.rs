@@ -10,12 +10,13 @@ pub const EXAMPLES: &str = "Examples:
 
 `dfs COMMAND --help` has each command's flags and examples.";
 
-const GROUPS: [(&str, &[&str]); 9] = [
+const GROUPS: [(&str, &[&str]); 10] = [
     ("Try it", &["up", "down"]),
     ("Set up machines", &["init", "invite", "join", "mount"]),
     ("Use files without a mount", &["ls", "cat", "put", "get", "mkdir", "mv", "rm", "find", "du", "shell"]),
     ("Keep and undo", &["trash", "snapshot", "clone", "log", "watch"]),
     ("Share among people", &["user", "login", "logout", "quota"]),
+    ("Choose how data is stored", &["policy", "plan", "label"]),
     ("Look", &["status", "jobs", "members", "info", "top", "doctor", "bench"]),
     ("Maintain", &["set", "drain", "remove", "revoke", "scrub", "fsck"]),
     ("Survive a disaster", &["backup", "restore", "recover"]),

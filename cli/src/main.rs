@@ -1,5 +1,6 @@
 //! The one binary. Exit status: 0 done, 1 failed, 2 wrong usage.
 
+mod choices;
 mod cluster;
 mod commands;
 mod consent;
@@ -83,6 +84,12 @@ enum Command {
     Logout(login::LogoutArgs),
     /// List the quotas, or set one on a directory or a user
     Quota(Standalone<quota::Args>),
+    /// Show or set how a directory's files are stored
+    Policy(Standalone<policy::Args>),
+    /// Compare erasure codes, for this cluster or an imagined one
+    Plan(plan::Args),
+    /// Give a disk a class, or mark it as always on
+    Label(label::Args),
     /// Report a cluster's health, and what can fail without loss
     Status(status::Args),
     /// List the background jobs and their progress
@@ -167,6 +174,9 @@ fn run() -> anyhow::Result<()> {
             Command::Login(args) => login::run(args),
             Command::Logout(args) => login::log_out(args),
             Command::Quota(args) => files::run(args),
+            Command::Policy(args) => files::run(args),
+            Command::Plan(args) => plan::run(args),
+            Command::Label(args) => label::run(args),
             Command::Du(args) => files::run(args),
             Command::Find(args) => files::run(args),
             Command::Snapshot(args) => files::run(args),

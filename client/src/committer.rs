@@ -1,23 +1,21 @@
-//! The background work that empties the log: storing stripes, sending batches, and the timer.
+//! The background work that empties the log: sending batches, and the timer.
 
 use crate::core::{Core, Deadline};
 use crate::error::{Error, Result};
 use crate::op_log::Seq;
-use crate::state::{State, Upload};
+use crate::state::State;
 use dfs_common::ids::InodeId;
 use dfs_common::wire::meta::{Batch, MetaError, MetaReply, MetaRequest};
 use dfs_common::wire::session::Hold;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+
+use tokio::time::sleep;
 
 const TICK: Duration = Duration::from_millis(400);
 /// Where order does not force it sooner, a slow writer gets this long to fill a stripe.
 const RUN_AGE: Duration = Duration::from_secs(2);
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 impl Core {
     /// Sends one batch at a time; whatever is logged meanwhile shares the next.
@@ -47,44 +45,8 @@ impl Core {
         }
     }
 
-    pub async fn send_stripes(self: Arc<Self>, mut uploads: mpsc::UnboundedReceiver<Upload>) {
-        let mut running = JoinSet::new();
-        while let Some(upload) = uploads.recv().await {
-            while running.try_join_next().is_some() {}
-            running.spawn(self.clone().upload(upload));
-        }
-    }
-
-    async fn upload(self: Arc<Self>, Upload { seq, inode, stripe, bytes }: Upload) {
-        let began = Instant::now();
-        let mut writer = self.stripes.writer(stripe, bytes);
-        loop {
-            let stored = writer.attempt().await;
-            {
-                let mut state = self.state.lock();
-                let overdue = self.options.timeout.is_some_and(|limit| began.elapsed() >= limit);
-                match stored {
-                    _ if !state.log.is_pending(seq) => break,
-                    Ok(layout) => {
-                        state.log.stored(seq, &layout);
-                        state.cache.add_layout(inode, Arc::new(layout));
-                        break;
-                    }
-                    Err(error) if overdue && state.log.is_urged(seq) => {
-                        tracing::error!("giving up on stripe {stripe} of inode {inode}: {error}");
-                        self.abandon(&mut state, seq, &error);
-                        break;
-                    }
-                    Err(_) => {}
-                }
-            }
-            sleep(RETRY_PAUSE).await;
-        }
-        self.progress.notify_waiters();
-    }
-
     /// The cache shows changes that the servers will never have, so the inodes concerned are dropped from it.
-    fn abandon(self: &Arc<Self>, state: &mut State, seq: Seq, error: &Error) {
+    pub fn abandon(self: &Arc<Self>, state: &mut State, seq: Seq, error: &Error) {
         let mut inodes = state.log.abandon(seq);
         if state.log.is_ordered() {
             inodes.extend(state.dirty.inodes());
@@ -166,7 +128,7 @@ impl State {
         let session = self.session.id.filter(|_| self.session.attached)?;
         let seqs = Some(self.log.next_batch()).filter(|seqs| !seqs.is_empty())?;
         let (stripes, changes) = self.log.contents(&seqs);
-        let settled_below = self.log.first_stripe_besides(&stripes).unwrap_or(self.session.stripes_named + 1);
+        let settled_below = self.log.first_stripe_besides(&seqs).unwrap_or(self.session.stripes_named + 1);
         Some((seqs, Batch { session, number: self.session.batches_sent + 1, stripes, settled_below, changes }))
     }
 

@@ -9,6 +9,7 @@ use dfs_common::clock::Clock;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{Refusal, Rights};
 use dfs_common::net::LeaderLink;
+use dfs_common::threads::Threads;
 use dfs_common::wire::session::{Hold, Part, Want};
 use parking_lot::Mutex;
 use std::sync::{Arc, OnceLock};
@@ -23,6 +24,7 @@ pub struct Core {
     pub leader: Arc<LeaderLink>,
     pub stripes: Arc<Stripes>,
     pub clock: Arc<dyn Clock>,
+    pub threads: Threads,
     pub options: Options,
     pub rights: Rights,
     pub kernel: OnceLock<Arc<dyn KernelCache>>,
@@ -69,6 +71,7 @@ impl Core {
             stripes: Arc::new(Stripes::new(leader.clone(), world.rights.reads_all())),
             leader,
             clock: world.clock,
+            threads: world.threads,
             options,
             rights: world.rights,
             kernel: OnceLock::new(),

@@ -8,6 +8,9 @@ use bytes::Bytes;
 use dfs_common::clock::{Moment, Timestamp};
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{Actor, Change, Extent, MAX_INLINE_BYTES, Op};
+use dfs_common::policy::Policy;
+use dfs_common::reduction::{CHUNK_BYTES, Owner};
+use dfs_common::wire::session::Hold;
 use dfs_common::{KIB, MIB};
 use std::collections::BTreeMap;
 
@@ -66,10 +69,15 @@ impl DirtyRuns {
 impl State {
     /// The caller holds the lease, has checked its rights, and has the extents of the range cached.
     pub fn buffer(&mut self, inode: InodeId, mut offset: u64, mut data: &[u8], by: Actor) {
-        let (stripe_bytes, modified) = (self.session.map.code.full_stripe_bytes(), self.clock.wall());
+        let (policy, modified) = (self.policy_of(inode).0, self.clock.wall());
+        let full_bytes = policy.storage.code.unwrap_or(self.session.map.code).full_stripe_bytes();
+        // A chunk that two stripes had parts of would never be recognised.
+        let limit = |start: u64| full_bytes - if policy.dedup { (start % u64::from(CHUNK_BYTES)) as usize } else { 0 };
         while !data.is_empty() {
             let continues = |run: &Run| {
-                (run.offset..=run.end()).contains(&offset) && run.bytes.len() < stripe_bytes && run.by.uid == by.uid
+                (run.offset..=run.end()).contains(&offset)
+                    && run.bytes.len() < limit(run.offset)
+                    && run.by.uid == by.uid
             };
             if !self.dirty.get(inode).is_some_and(continues) {
                 self.seal(inode);
@@ -77,7 +85,7 @@ impl State {
             let roomy = self.dirty.memory() < MAX_BYTES / 2;
             let run =
                 self.dirty.0.entry(inode).or_insert(Run { offset, bytes: Vec::new(), modified, began: self.now, by });
-            let at = (offset - run.offset) as usize;
+            let (at, stripe_bytes) = ((offset - run.offset) as usize, limit(run.offset));
             let (now, later) = data.split_at(data.len().min(stripe_bytes - at));
             let (over, after) = now.split_at(now.len().min(run.bytes.len() - at));
             if roomy && at + now.len() >= STREAM_BYTES {
@@ -97,6 +105,11 @@ impl State {
         }
     }
 
+    /// With its owner's uid. The file is leased.
+    fn policy_of(&self, inode: InodeId) -> (Policy, u32) {
+        self.cache.under(inode, Hold::Shared).map(|cached| (cached.inode.policy, cached.inode.uid)).unwrap_or_default()
+    }
+
     pub fn seal(&mut self, inode: InodeId) {
         let Some(Run { offset, mut bytes, modified, by, .. }) = self.dirty.0.remove(&inode) else { return };
         bytes.shrink_to_fit();
@@ -113,8 +126,11 @@ impl State {
         self.cache.apply(effects, self.now);
         let seq = self.log.push(change, touches, Some(bytes.clone()));
         if let Some(stripe) = stripe {
+            let ((policy, uid), rights) = (self.policy_of(inode), self.cache.rights);
+            let may_ask = policy.dedup && rights.may_be(uid) && [0, uid].contains(&rights.actor(by).uid);
+            let owner = may_ask.then_some(Owner { uid, top: rights.top });
             // The receiver goes only when the client does.
-            let _ = self.to_upload.send(Upload { seq, inode, stripe, bytes });
+            let _ = self.to_upload.send(Upload { seq, inode, stripe, offset, bytes, policy, uid, owner });
         }
     }
 

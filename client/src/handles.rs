@@ -1,7 +1,7 @@
 //! Open files and directories, and the errors that they owe to their callers.
 
 use crate::error::{Error, Result};
-use crate::stripes::ReadPattern;
+use crate::stripes::{ReadPattern, Spool};
 use dfs_common::clock::Moment;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::Actor;
@@ -21,6 +21,8 @@ pub struct OpenFile {
     /// Writes were lost. It stays until the handle is closed, so that no writer carries on after a gap.
     pub error: Option<Error>,
     pub pattern: ReadPattern,
+    /// Reads look here first.
+    pub spool: Option<Spool>,
     /// When a read last gave up.
     pub failed_at: Moment,
     /// Those who have locked the file through this handle.
@@ -50,6 +52,7 @@ impl Handles {
             error: None,
             failed_at: Moment::default(),
             pattern: ReadPattern::default(),
+            spool: None,
             lock_owners: Vec::new(),
         };
         self.open.insert(Handle(self.last), file);

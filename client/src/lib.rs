@@ -24,13 +24,17 @@ mod quota;
 mod session;
 mod state;
 mod stripes;
+mod uploader;
 
 pub use activity::Activity;
 pub use actor::on_behalf_of;
-pub use api::{Found, Listed, Opened, Seek, ShortRead, SizeDoubt, Stat, StripeInfo, WriteAt, WriteMode, Written};
+pub use api::{
+    Found, Gathered, Listed, Opened, Seek, ShortRead, SizeDoubt, Stat, StripeInfo, WriteAt, WriteMode, Written,
+};
 pub use error::{Error, Result};
 pub use handles::Handle;
 pub use kernel::{KernelCache, Stale};
+pub use stripes::Spool;
 
 use crate::core::Core;
 use dfs_common::MIB;
@@ -38,6 +42,7 @@ use dfs_common::clock::{Clock, Moment, SystemClock};
 use dfs_common::config::ClientConfig;
 use dfs_common::namespace::Rights;
 use dfs_common::net::{LeaderLink, Network};
+use dfs_common::threads::Threads;
 use dfs_common::trust::Upkeep;
 use std::fmt::Display;
 use std::sync::Arc;
@@ -70,6 +75,8 @@ impl Default for Options {
 pub struct Environment {
     pub network: Arc<dyn Network>,
     pub clock: Arc<dyn Clock>,
+    /// For compressing, encrypting and hashing.
+    pub threads: Threads,
     /// Must differ between clients.
     pub nonce: u128,
     /// Those of the network's certificate.
@@ -102,7 +109,7 @@ impl Client {
             renewed.or_else(|error| if options.connect_later { Ok(()) } else { Err(failed(&error)) })?;
         }
         let (clock, rights) = (Arc::new(SystemClock), certified.identity.rights);
-        let world = Environment { network, clock, nonce: rand::random(), rights };
+        let world = Environment { network, clock, threads: Threads::Real, nonce: rand::random(), rights };
         let mut client = Self::connect_in(world, &metas, options).await?;
         let leader = client.core.leader.clone();
         client.background.spawn(async move { match upkeep.run(&leader).await {} });

@@ -7,7 +7,7 @@
 use bytes::Bytes;
 use dfs_common::MIB;
 use dfs_common::ids::{InodeId, StripeId};
-use dfs_common::namespace::{Change, Op};
+use dfs_common::namespace::{Change, Extent, Op};
 use dfs_common::stripe::Layout;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
@@ -22,12 +22,20 @@ const MAX_BYTES: usize = 12 * MIB;
 const MAX_UPLOADING_BYTES: usize = 32 * MIB;
 const MAX_LOST_RANGES: usize = 1024;
 
+/// Where a write's bytes have ended up.
+pub struct Stored {
+    /// Of its stripe, unless none was needed.
+    pub layout: Option<Layout>,
+    /// They take the place of the plain extent that it was logged with.
+    pub extents: Vec<Extent>,
+}
+
 struct Logged {
     change: Change,
     /// Every inode that it reads or changes.
     touches: Vec<InodeId>,
-    /// Of a write's stripe, once stored.
-    layout: Option<Layout>,
+    /// Of a write to a stripe, once its bytes are on disk.
+    stored: Option<Stored>,
     may_be_overtaken: bool,
 }
 
@@ -41,7 +49,18 @@ impl Logged {
     }
 
     fn is_ready(&self) -> bool {
-        self.stripe().is_none() || self.layout.is_some()
+        self.stripe().is_none() || self.stored.is_some()
+    }
+
+    fn changes(&self) -> Vec<Change> {
+        let (&Op::Write { inode, .. }, Some(stored)) = (&self.change.op, &self.stored) else {
+            return vec![self.change.clone()];
+        };
+        stored
+            .extents
+            .iter()
+            .map(|extent| Change { op: Op::Write { inode, extent: extent.clone() }, ..self.change })
+            .collect()
     }
 }
 
@@ -139,7 +158,7 @@ impl OpLog {
     /// `stripe_bytes` goes with a write to a new stripe.
     pub fn push(&mut self, change: Change, touches: Vec<InodeId>, stripe_bytes: Option<Bytes>) -> Seq {
         self.last += 1;
-        let entry = Logged { change, touches, layout: None, may_be_overtaken: true };
+        let entry = Logged { change, touches, stored: None, may_be_overtaken: true };
         if let Some((stripe, bytes)) = entry.stripe().zip(stripe_bytes) {
             self.uploading_bytes += bytes.len();
             self.uploading.insert(stripe, bytes);
@@ -155,11 +174,10 @@ impl OpLog {
         self.last
     }
 
-    /// Returns whether the write is still in the log.
-    pub fn stored(&mut self, seq: Seq, layout: &Layout) -> bool {
-        self.end_upload(layout.stripe);
+    pub fn stored(&mut self, seq: Seq, stripe: StripeId, stored: Stored) {
+        self.end_upload(stripe);
         self.sendable.notify_one();
-        self.entries.get_mut(&seq).map(|entry| entry.layout = Some(layout.clone())).is_some()
+        self.entries.entry(seq).and_modify(|entry| entry.stored = Some(stored));
     }
 
     fn end_upload(&mut self, stripe: StripeId) {
@@ -219,14 +237,15 @@ impl OpLog {
     pub fn contents(&self, batch: &[Seq]) -> (Vec<Layout>, Vec<Change>) {
         let entries = || batch.iter().filter_map(|seq| self.entries.get(seq));
         (
-            entries().filter_map(|entry| entry.layout.clone()).collect(),
-            entries().map(|entry| entry.change.clone()).collect(),
+            entries().filter_map(|entry| entry.stored.as_ref()?.layout.clone()).collect(),
+            entries().flat_map(Logged::changes).collect(),
         )
     }
 
     /// The lowest number among the stripes that are left once these have been sent.
-    pub fn first_stripe_besides(&self, sent: &[Layout]) -> Option<u64> {
-        self.stripes.iter().copied().find(|&number| sent.iter().all(|layout| layout.stripe.number != number))
+    pub fn first_stripe_besides(&self, sent: &[Seq]) -> Option<u64> {
+        let sent: BTreeSet<_> = sent.iter().filter_map(|seq| Some(self.entries.get(seq)?.stripe()?.number)).collect();
+        self.stripes.difference(&sent).next().copied()
     }
 
     pub fn remove(&mut self, seq: Seq) -> Option<Change> {

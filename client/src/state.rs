@@ -13,6 +13,8 @@ use bytes::Bytes;
 use dfs_common::clock::{Clock, Moment};
 use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::namespace::{Change, Op, Refusal, Rights};
+use dfs_common::policy::Policy;
+use dfs_common::reduction::Owner;
 use dfs_common::wire::session::Want;
 use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
@@ -43,7 +45,14 @@ pub struct Upload {
     pub seq: Seq,
     pub inode: InodeId,
     pub stripe: StripeId,
+    /// In the file.
+    pub offset: u64,
     pub bytes: Bytes,
+    pub policy: Policy,
+    /// The file's.
+    pub uid: u32,
+    /// Whose chunks these are, if the writer may be told what that owner has stored.
+    pub owner: Option<Owner>,
 }
 
 pub struct State {

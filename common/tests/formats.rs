@@ -44,7 +44,7 @@ fn commit() -> MetaRequest {
 
 #[test]
 fn messages_keep_their_bytes() {
-    let changes = "02  0102 0506 02 01 026162 09 01  0102 0506 07 09 10 40 00 01 0708fb2c01 00 40";
+    let changes = "02  0102 0506 02 01 026162 09 01  0102 0506 07 09 10 40 00 01 0708fb2c01 00 40 00";
     is_encoded_as(commit(), &format!("01 06 0708 01  01 0708fb2c01 0101 40 020304  03  {changes}"));
     is_encoded_as(BlockRequest::Get { shard: SHARD, range: 1..2 }, "01 02 0708fb2c01 0402 05 0102");
     let want = Want { inode: InodeId(9), hold: Hold::Exclusive, part: Part::Listing { from: 4 } };
@@ -106,7 +106,7 @@ fn grants_and_the_calls_that_carry_them_keep_their_bytes() {
 #[test]
 fn an_inode_keeps_its_bytes() {
     let inode = Inode::new(Kind::Directory, 0o755, 3, 4, Timestamp { seconds: 5, nanos: 6 });
-    is_encoded_as(inode, "01 01 fbed01 03 04 02 00 00 0a06 0a06 0a06 0a06 00 01 00 00 00 00 00 00 00");
+    is_encoded_as(inode, "01 01 fbed01 03 04 02 00 00 0a06 0a06 0a06 0a06 00 01 00 00 00 00 00 00 00 0000000000 00");
 }
 
 #[test]

@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 use dfs_common::ids::{ServerId, StripeId};
-use dfs_common::stripe::placement::{BlockServer, place, usable_bytes};
+use dfs_common::rhythm::Hours;
+use dfs_common::stripe::odds::too_many_out;
+use dfs_common::stripe::placement::{BlockServer, Wishes, place, usable_bytes};
 use dfs_common::stripe::*;
 use proptest::prelude::*;
 
@@ -60,13 +62,12 @@ proptest! {
 fn server(id: u32, host: u32, free_bytes: u64) -> BlockServer {
     BlockServer {
         id: ServerId(id),
-        name: "".into(),
-        address: "".into(),
-        zone: "".into(),
+
         host: host.to_string(),
         up: true,
         takes_shards: true,
         free_bytes,
+        ..BlockServer::default()
     }
 }
 
@@ -74,7 +75,7 @@ fn server(id: u32, host: u32, free_bytes: u64) -> BlockServer {
 fn placement_keeps_parity_and_narrows_data() {
     let servers: Vec<_> = (0..7).map(|id| server(id, 0, 1)).collect();
     let code = |count| {
-        place(stripe(0), Code::DEFAULT, &servers.iter().take(count).collect::<Vec<_>>())
+        place(stripe(0), Code::DEFAULT, Wishes::default(), &servers.iter().take(count).collect::<Vec<_>>())
             .map(|(code, _)| code.to_string())
     };
     assert_eq!([7, 5, 4, 3, 2].map(code).map(Option::unwrap_or_default), ["4+2", "3+2", "2+2", "1+2", ""]);
@@ -85,12 +86,34 @@ fn placement_spreads_over_hosts_and_then_follows_free_space() {
     let servers: Vec<_> = (0..12).map(|id| server(id, id / 4, if id == 0 { 1 } else { 1000 })).collect();
     let mut uses = [0; 12];
     for number in 0..1000 {
-        let (code, chosen) = place(stripe(number), Code::DEFAULT, &servers.iter().collect::<Vec<_>>()).unwrap();
+        let (code, chosen) =
+            place(stripe(number), Code::DEFAULT, Wishes::default(), &servers.iter().collect::<Vec<_>>()).unwrap();
         assert!((0..3).all(|host| chosen.iter().filter(|id| id.0 / 4 == host).count() == 2));
         chosen.iter().for_each(|id| uses[id.0 as usize] += 1);
         assert!(Layout { stripe: stripe(number), code, len: 1, servers: chosen }.is_well_formed());
     }
     assert!(uses[0] < 20 && uses[4..].iter().all(|count| (400..600).contains(count)), "{uses:?}");
+}
+
+#[test]
+fn placement_keeps_a_share_always_on_and_covers_the_owners_hours() {
+    let (day, night) = (Hours::those(|hour| hour >= 10), Hours::those(|hour| hour < 14));
+    let mut servers: Vec<_> = (0..20)
+        .map(|id| BlockServer { hours: if id < 8 { day } else { night }, ..server(id, id, 1 << (2 * id)) })
+        .collect();
+    servers[..3].iter_mut().for_each(|server| (server.labels.always_on, server.hours) = (true, Hours::ALL));
+    for number in 0..200 {
+        let wishes = Wishes { hours: day, always_on_percent: 25 };
+        let (_, chosen) = place(stripe(number), Code::DEFAULT, wishes, &servers.iter().collect::<Vec<_>>()).unwrap();
+        assert!(chosen.iter().all(|id| id.0 < 8) && chosen.iter().filter(|id| id.0 < 3).count() >= 2, "{chosen:?}");
+    }
+}
+
+#[test]
+fn the_chance_of_loss_is_the_binomial_tail() {
+    let loss = too_many_out("5+5".parse().unwrap(), std::iter::repeat_n(0.01, 10));
+    assert_eq!(format!("{loss:.2e}"), "2.03e-10");
+    assert_eq!(too_many_out("1+1".parse().unwrap(), [0.5, 0.25].into_iter()), 0.125);
 }
 
 #[test]

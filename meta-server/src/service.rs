@@ -23,14 +23,14 @@ fn permits(peer: &Identity, request: &MetaRequest) -> bool {
         Join(member) => peer.server_id(Role::Meta) == Some(member.id),
         Presence(presence) => peer.server_id(Role::Meta) == Some(presence.member.id),
         Heartbeat(_) => peer.role == Role::Block,
-        Commit(_) | GrantInodes { .. } => peer.role.may_mount() && !peer.rights.read_only,
+        Commit(_) | GrantInodes { .. } | FindChunks(_) => peer.role.may_mount() && !peer.rights.read_only,
         Attach(_) | OpenSession { .. } | CloseSession(_) | GrantRange { .. } => peer.role.may_mount(),
         Users(UserRequest::List) => peer.role.may_mount(),
         Users(_) => peer.role == Role::Admin,
         Tree { request: TreeRequest::SetQuota { .. }, .. } => peer.role == Role::Admin,
-        ReportBad { .. } | Usage { .. } | Status | Tree { .. } => peer.role.may_mount(),
+        ReportBad { .. } | Usage { .. } | Status | Conversion | Tree { .. } => peer.role.may_mount(),
         Set { .. } | Invite(_) | Members | Revoke { .. } | Remove { .. } | Drain { .. } => peer.role == Role::Admin,
-        Jobs | StartJob { .. } | Fsck { .. } => peer.role == Role::Admin,
+        Label { .. } | Jobs | StartJob { .. } | Fsck { .. } => peer.role == Role::Admin,
         Backup { .. } | Backups | ForgetBackup { .. } | FinishRestore => peer.role == Role::Admin,
     }
 }

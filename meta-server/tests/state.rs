@@ -181,18 +181,17 @@ fn a_repack_moves_only_what_is_unchanged_and_joins_neighbours() {
             write(2, inline(12_000, 2)),
         ],
     );
+    let new = StripeId { session: job_session(1, 7), number: 0 };
     let one = |extent: &Extent| Move {
         inode: InodeId(2),
-        offset: extent.offset,
-        len: extent.len,
-        from: Origin::of(extent),
-        start: extent.offset as u32,
+        from: vec![Origin::of(extent)],
+        to: Vec::from_iter(Extent::whole_stripe(0, new, 15_000).clip(extent.offset..extent.end())),
     };
     let moves: Vec<_> = state.extents(2).iter().map(one).collect();
     state.commit(2, &[], &[write(2, inline(1000, 3)), write(2, inline(12_000, 4))]);
     let before = Txn::new(&state.0).find_inode(InodeId(2)).unwrap();
-    let packed = layout(StripeId { session: job_session(1, 7), number: 0 }, 15_000, SERVER);
-    let repack = || Command::Repack { term: 7, layout: packed.clone(), moves: moves.clone() };
+    let packed = layout(new, 15_000, SERVER);
+    let repack = || Command::Repack { term: 7, new: Some((packed.clone(), Default::default())), moves: moves.clone() };
     assert_eq!(state.run(repack()), Outcome::Refused(MetaError::NotLeader));
     state.run(Command::Lead { term: 7 });
     assert_eq!(state.run(repack()), Outcome::Done);

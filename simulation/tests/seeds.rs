@@ -25,7 +25,7 @@ fn seeds_pass_with_every_fault_and_every_job_at_work() {
     let faults =
         "Crash CrashOnDisk Stop Pause Stall Isolation Partition SlowDisk Destruction Rot PowerCut WallStep Drain";
     let faults = faults.split(' ').map(|fault| format!("fault: {fault}"));
-    let jobs = ["collect", "compact", "pack", "repair or move", "scrub", "sweep", "widen"];
+    let jobs = ["collect", "compact", "convert", "pack", "repair or move", "scrub", "sweep", "widen"];
     let others = [
         "fault: lost message",
         "fault: repeated message",
@@ -34,6 +34,8 @@ fn seeds_pass_with_every_fault_and_every_job_at_work() {
         "snapshots read",
         "snapshots deleted",
         "files restored",
+        "policies set",
+        "chunks lent",
         "writes over a quota",
         "writes within a quota",
     ];

@@ -2,14 +2,17 @@
 
 use crate::Usage;
 use crate::files::copying::{self, Copying, Direction, Flags, require_local};
-use crate::files::{FileCommand, Operand};
+use crate::files::{FileCommand, Operand, gathering};
 use dfs_client::paths::Filesystem;
+use dfs_common::units::parse_span;
 use std::path::PathBuf;
+use std::time::Duration;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   dfs get dfs:/films/film.mkv .
   dfs get -r dfs:/backup/photos restored
+  dfs get --when-available dfs:/films/film.mkv .
 
 Modes, times, symlinks and holes are kept. If it is interrupted, run it again: it goes on where it stopped.")]
 pub struct Args {
@@ -20,6 +23,12 @@ pub struct Args {
     destination: PathBuf,
     #[command(flatten)]
     flags: Flags,
+    /// Collect shards as their servers come online, and copy once all are here
+    #[arg(long)]
+    when_available: bool,
+    /// How long --when-available goes on
+    #[arg(long, value_name = "DURATION", value_parser = parse_span, default_value = "7d", requires = "when_available")]
+    give_up_after: Duration,
 }
 
 impl FileCommand for Args {
@@ -31,7 +40,14 @@ impl FileCommand for Args {
     }
 
     async fn execute(self, fs: &Filesystem) -> anyhow::Result<()> {
-        let Self { sources, destination, flags } = &self;
-        Copying { fs, direction: Direction::Get, sources, destination, flags }.run().await
+        let Self { sources, destination, flags, .. } = &self;
+        let copy =
+            async |fs: &Filesystem| Copying { fs, direction: Direction::Get, sources, destination, flags }.run().await;
+        if !self.when_available {
+            return copy(fs).await;
+        }
+        let spool = gathering::gather(fs, sources, destination, flags, self.give_up_after).await?;
+        copy(&fs.with_spool(spool.clone())).await?;
+        Ok(std::fs::remove_dir_all(spool.folder())?)
     }
 }

@@ -6,6 +6,7 @@ use anyhow::Context;
 use dfs_client::{Client, Options, Stat, StripeInfo};
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::Kind;
+use dfs_common::policy::{Compression, Form};
 use serde_json::{Value, json};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -93,6 +94,9 @@ fn as_json(StripeInfo { extent, layout, servers }: &StripeInfo) -> Value {
         "offset": extent.offset,
         "length": extent.len,
         "inline": extent.stripe().is_none(),
+        "stored_length": extent.place().map_or(extent.len as usize, |(_, range)| range.len()),
+        "compress": extent.form().compression.label(),
+        "encrypted": extent.form().encrypt,
         "stripe": extent.stripe().map(|stripe| stripe.to_string()),
         "ec": layout.as_ref().map(|layout| layout.code.to_string()),
         "shards": shards.collect::<Vec<_>>(),
@@ -110,5 +114,15 @@ fn as_line(StripeInfo { extent, layout, servers }: &StripeInfo) -> String {
         })
         .collect();
     let (data, parity) = names.split_at(layout.code.data().min(names.len()));
-    format!("{range}  stripe {} {}  data: {}  parity: {}", layout.stripe, layout.code, data.join(" "), parity.join(" "))
+    let Form { compression, encrypt } = extent.form();
+    let shrunk = (compression != Compression::Off)
+        .then(|| format!(", {} to {}", compression.label(), size(extent.share().into())));
+    let form = shrunk.unwrap_or_default() + if encrypt { ", encrypted" } else { "" };
+    format!(
+        "{range}  stripe {} {}{form}  data: {}  parity: {}",
+        layout.stripe,
+        layout.code,
+        data.join(" "),
+        parity.join(" ")
+    )
 }

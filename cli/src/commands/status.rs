@@ -3,7 +3,7 @@
 use super::fsck;
 use crate::cluster;
 use crate::output::{Format, count, printable, size, table, titled};
-use dfs_common::net::LeaderLink;
+use dfs_common::net::{LeaderLink, Relays};
 use dfs_common::wire::meta::MetaRequest;
 use dfs_common::wire::status::{BlockStatus, Health, MetaStatus, Status};
 use std::path::PathBuf;
@@ -110,6 +110,7 @@ fn meta_row(status: &Status, meta: &MetaStatus) -> [String; 8] {
 fn block_row(block: &BlockStatus) -> [String; 8] {
     let state = match block {
         BlockStatus { draining: true, shards: 0, .. } => "drained",
+        BlockStatus { asleep: true, .. } => "asleep",
         BlockStatus { up: false, .. } => "silent",
         BlockStatus { failing: true, .. } => "failing",
         BlockStatus { draining: true, .. } => "draining",
@@ -120,8 +121,13 @@ fn block_row(block: &BlockStatus) -> [String; 8] {
         or_dash(Some(block.host.clone())),
         or_dash(Some(block.zone.clone())),
         block.name.clone(),
-        block.address.clone(),
-        state.into(),
+        if Relays::parse(&block.address).is_some() { "behind NAT".into() } else { block.address.clone() },
+        [state.into()]
+            .into_iter()
+            .chain(block.class.map(String::from))
+            .chain(block.always_on.then(|| "always on".into()))
+            .collect::<Vec<_>>()
+            .join(", "),
         format!("{} in {}", size(block.shard_bytes), count(block.shards, "shard")),
         or_dash(block.free_bytes.map(size)),
         or_dash(space.map(|(free, total)| format!("{:.0}%", total.saturating_sub(free) as f64 * 100.0 / total as f64))),

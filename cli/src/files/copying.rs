@@ -21,7 +21,7 @@ const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
 pub struct Flags {
     /// Copy directories with all that is in them, and symlinks as symlinks
     #[arg(long, short)]
-    recursive: bool,
+    pub recursive: bool,
     #[command(flatten)]
     consent: Consent,
 }

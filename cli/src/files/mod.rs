@@ -1,6 +1,7 @@
 //! What the commands on files share, whether they run alone or in `dfs shell`.
 
 pub mod copying;
+pub mod gathering;
 mod operand;
 pub mod walk;
 

@@ -24,6 +24,7 @@ pub struct Server {
     pub address: Option<String>,
     pub host: Option<String>,
     pub zone: Option<String>,
+    pub behind_nat: bool,
     pub credential: Credential,
 }
 
@@ -44,12 +45,30 @@ impl Existing {
             } else if name == META_FILE {
                 let dfs_meta_server::Config { data, listen, advertise, host, credential, .. } = config::load(&path)?;
                 let (data, address) = (beside(&path, &data), bare(advertise));
-                existing.servers.push(Server { number: 0, data, listen, address, host, zone: None, credential });
+                existing.servers.push(Server {
+                    number: 0,
+                    data,
+                    listen,
+                    address,
+                    host,
+                    zone: None,
+                    behind_nat: false,
+                    credential,
+                });
             } else if let Some(number) = disk {
-                let dfs_block_server::Config { data, listen, advertise, host, zone, credential, .. } =
+                let dfs_block_server::Config { data, listen, advertise, host, zone, behind_nat, credential, .. } =
                     config::load(&path)?;
                 let (data, address) = (beside(&path, &data), bare(advertise));
-                existing.servers.push(Server { number, data, listen, address, host, zone: Some(zone), credential });
+                existing.servers.push(Server {
+                    number,
+                    data,
+                    listen,
+                    address,
+                    host,
+                    zone: Some(zone),
+                    behind_nat,
+                    credential,
+                });
             }
         }
         existing.servers.sort_by_key(|server| server.number);

@@ -126,8 +126,18 @@ impl Layout {
             save_commented(&path, SERVER_HEADING, &config)
         } else {
             let zone = self.zone.clone();
-            let config =
-                dfs_block_server::Config { name, data, listen, advertise, zone, host, metas, metrics, credential };
+            let config = dfs_block_server::Config {
+                name,
+                data,
+                listen,
+                advertise,
+                behind_nat: self.behind_nat,
+                zone,
+                host,
+                metas,
+                metrics,
+                credential,
+            };
             save_commented(&path, SERVER_HEADING, &config)
         }
     }

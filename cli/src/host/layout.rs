@@ -34,6 +34,8 @@ pub struct Layout {
     pub data_dir: PathBuf,
     pub name: String,
     pub zone: String,
+    #[serde(default)]
+    pub behind_nat: bool,
     pub servers: Vec<Server>,
     /// The role for a new `client.toml`.
     pub client: Option<Role>,
@@ -66,7 +68,14 @@ impl Layout {
             flags.name.clone().or(existing.inherited(|server| server.host.clone())).map_or_else(host_name, Ok)?;
         let zone = flags.zone.clone().or(existing.inherited(|server| server.zone.clone())).unwrap_or_default();
         let client = wanted.client.filter(|_| existing.client.is_none());
-        let mut layout = Self { config_dir, data_dir, name, zone, servers: Vec::new(), client };
+        let behind_nat = flags.behind_nat || existing.servers.iter().any(|server| server.behind_nat);
+        if behind_nat && (wanted.meta || !wanted.disks) {
+            bail!(Usage(
+                "only block servers can be behind NAT, and a mount needs no flag: use a token from `dfs invite disk`"
+                    .into()
+            ));
+        }
+        let mut layout = Self { config_dir, data_dir, name, zone, behind_nat, servers: Vec::new(), client };
 
         let mut folders = Vec::from_iter(layout.meta_folder(&existing, wanted)?.map(|folder| (0, folder)));
         if wanted.disks {
@@ -80,7 +89,8 @@ impl Layout {
         let host = flags.address.clone().or(existing.inherited(|server| server.address.clone()));
         let host = host.map_or_else(|| address::routable(wanted.metas), Ok)?;
         let base = flags.port.or(existing.inherited(|server| server.listen.port().checked_sub(server.number)));
-        let ip = address::listener(&host)?;
+        // Behind NAT it dials out from this port, and its own address may change.
+        let ip = if behind_nat { std::net::Ipv6Addr::UNSPECIFIED.into() } else { address::listener(&host)? };
         for (number, data) in folders {
             let port = base.unwrap_or(DEFAULT_META_PORT).checked_add(number);
             let port =

@@ -37,6 +37,9 @@ pub struct Flags {
     /// The name or IP address at which the other machines reach this one [default: its routable address]
     #[arg(long, value_name = "HOST", value_parser = address::parse)]
     address: Option<String>,
+    /// The other machines cannot call this one: its disks keep lines open to disks that they can
+    #[arg(long, conflicts_with = "address")]
+    behind_nat: bool,
     /// What reports call this machine [default: its host name]
     #[arg(long, value_parser = parse_name)]
     name: Option<String>,

@@ -135,8 +135,15 @@ mod tests {
             address: "127.0.0.1:7402".into(),
         };
         let (config_dir, data_dir) = ("/opt/$HOME".into(), DATA_DIR.into());
-        let layout =
-            Layout { config_dir, data_dir, name: "nas".into(), zone: String::new(), servers: vec![], client: None };
+        let layout = Layout {
+            behind_nat: false,
+            config_dir,
+            data_dir,
+            name: "nas".into(),
+            zone: String::new(),
+            servers: vec![],
+            client: None,
+        };
         let text = drop_in(&layout, &server, PACKAGED_BINARY);
         for line in [
             r#"RequiresMountsFor="/srv/a \"b\" 100%%\\/dfs-block""#,

@@ -216,6 +216,7 @@ impl Plan {
                 data,
                 listen,
                 advertise: None,
+                behind_nat: false,
                 zone: String::new(),
                 host: None,
                 metas,

@@ -9,6 +9,7 @@ use crate::state::{State, Stop};
 use dfs_common::clock::Timestamp;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{AttrPatch, Op, SetXattr, Xattrs};
+use dfs_common::policy::PolicyPatch;
 use dfs_common::wire::session::Hold;
 
 impl State {
@@ -50,6 +51,11 @@ impl Client {
                 state.stat(inode).map(|_| value)
             })
             .await
+    }
+
+    /// With `None`, the directory inherits all again. The leader passes it on to what is below.
+    pub async fn set_policy(&self, dir: InodeId, patch: Option<PolicyPatch>) -> Result<()> {
+        self.change(|state| Ok((Some(state.change(Op::SetPolicy { dir, patch })?), ()))).await
     }
 
     pub async fn set_xattr(&self, set: &SetXattr) -> Result<()> {

@@ -3,6 +3,7 @@
 mod attributes;
 mod doubted_sizes;
 mod files;
+mod gathering;
 mod locking;
 mod lookup;
 mod names;
@@ -14,6 +15,7 @@ mod write_path;
 
 pub use doubted_sizes::SizeDoubt;
 pub use files::Opened;
+pub use gathering::Gathered;
 pub use lookup::{Found, Listed, Stat};
 pub use read_path::{Seek, StripeInfo};
 pub use short_reads::ShortRead;

@@ -5,11 +5,11 @@ use crate::cache::{Cached, Edition, Errand};
 use crate::error::{Error, Result};
 use crate::handles::Handle;
 use crate::state::{State, Stop};
-use crate::stripes::{Access, ReadFailure, Span};
+use crate::stripes::{Access, ReadFailure, Span, Spool};
 use bytes::Bytes;
 use dfs_common::MIB;
 use dfs_common::ids::{InodeId, StripeId};
-use dfs_common::namespace::{Extent, Source};
+use dfs_common::namespace::{Encoding, Extent, Source};
 use dfs_common::stripe::placement::BlockServer;
 use dfs_common::stripe::{Checksum, Layout};
 use dfs_common::wire::session::{Hold, Part, Want};
@@ -27,6 +27,8 @@ enum Segment {
         part: Range<usize>,
     },
     Stored(Span),
+    /// Just the part that is wanted, and where its frames are.
+    Framed(Extent, Vec<Span>),
     /// The stripe had no record: a job may have replaced it while the leader read the extents.
     Unplaced(StripeId),
 }
@@ -42,17 +44,23 @@ pub(super) struct ReadPlan {
     ahead: Vec<Span>,
     /// Of other files, which are likely to be read next.
     expected: Vec<Span>,
+    spool: Option<Spool>,
 }
 
 impl Segment {
-    fn stored(self) -> Option<Span> {
-        if let Self::Stored(span) = self { Some(span) } else { None }
+    fn spans(self) -> Vec<Span> {
+        match self {
+            Self::Stored(span) => vec![span],
+            Self::Framed(_, spans) => spans,
+            _ => Vec::new(),
+        }
     }
 }
 
 impl ReadPlan {
     pub fn has_same_places(&self, other: &Self) -> bool {
-        let remote = |segment: &&Segment| matches!(segment, Segment::Stored(_) | Segment::Unplaced(_));
+        let remote =
+            |segment: &&Segment| matches!(segment, Segment::Stored(_) | Segment::Framed(..) | Segment::Unplaced(_));
         self.segments.iter().filter(remote).eq(other.segments.iter().filter(remote))
     }
 }
@@ -118,8 +126,9 @@ impl State {
             edition,
             segments,
             access,
-            ahead: later.into_iter().filter_map(Segment::stored).collect(),
+            ahead: later.into_iter().flat_map(Segment::spans).collect(),
             expected: self.plan_expected_files(inode),
+            spool: self.handles.get(handle)?.spool.clone(),
         })
     }
 
@@ -137,7 +146,15 @@ impl State {
         if !extras.is_empty() {
             self.session.fetch(Vec::new(), extras);
         }
-        segments.into_iter().filter_map(Segment::stored).collect()
+        segments.into_iter().flat_map(Segment::spans).collect()
+    }
+
+    /// Where the bytes of a range are, as far as its extents are cached.
+    pub(super) fn spans(&self, file: (InodeId, &Cached), range: Range<u64>) -> Option<Vec<Span>> {
+        let mut segments = Vec::new();
+        self.plan_range(file, range, &mut segments);
+        let is_placed = !segments.iter().any(|segment| matches!(segment, Segment::Unplaced(_)));
+        is_placed.then(|| segments.into_iter().flat_map(Segment::spans).collect())
     }
 
     fn plan_range(&self, (file, cached): (InodeId, &Cached), range: Range<u64>, segments: &mut Vec<Segment>) {
@@ -153,8 +170,13 @@ impl State {
                     let part = part.start as usize..part.end as usize;
                     segments.push(Segment::Inline { whole: bytes.clone(), checksum: *checksum, part });
                 }
-                Source::Stripe { stripe, start, .. } => {
-                    let (part, used) = (start + part.start..start + part.end, *start..start + extent.len);
+                Source::Stripe { stripe, start, stored_len } => {
+                    let framed = (extent.encoding != Encoding::Plain).then(|| extent.clip(from..until)).flatten();
+                    let part = framed
+                        .as_ref()
+                        .and_then(Extent::place)
+                        .map_or(start + part.start..start + part.end, |(_, frames)| frames);
+                    let used = *start..start + stored_len;
                     if let Some(bytes) = self.log.uploading(*stripe) {
                         segments.push(Segment::Bytes(bytes.slice(part.start as usize..part.end as usize)));
                     } else {
@@ -165,7 +187,11 @@ impl State {
                         };
                         let span =
                             |(index, range)| Span { file, layout: layout.clone(), index, range, extent: used.clone() };
-                        segments.extend(layout.locate(part).map(span).map(Segment::Stored));
+                        let spans = layout.locate(part).map(span);
+                        match framed {
+                            Some(framed) => segments.push(Segment::Framed(framed, spans.collect())),
+                            None => segments.extend(spans.map(Segment::Stored)),
+                        }
                     }
                 }
             }
@@ -196,6 +222,10 @@ impl Client {
 
     pub(super) async fn gather(&self, plan: &ReadPlan) -> std::result::Result<Bytes, ReadFailure> {
         let stripes = &self.core.stripes;
+        let read_span = async |span: &Span| match &plan.spool {
+            Some(spool) => stripes.read_gathered(span, spool).await,
+            None => stripes.read(span, plan.access).await,
+        };
         let read = async |segment: &Segment| match segment {
             Segment::Zeros(len) => Ok(vec![0; *len].into()),
             Segment::Bytes(bytes) => Ok(bytes.clone()),
@@ -203,10 +233,19 @@ impl Client {
                 Ok(whole.slice(part.clone()))
             }
             Segment::Inline { .. } | Segment::Unplaced(_) => Err(ReadFailure::Damaged),
-            Segment::Stored(span) => stripes.read(span, plan.access).await,
+            Segment::Stored(span) => read_span(span).await,
+            Segment::Framed(extent, spans) => {
+                let reads: Vec<_> = spans.iter().map(&read_span).collect();
+                let mut parts = futures::future::try_join_all(reads).await?;
+                extent
+                    .decode(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
+                    .ok_or(ReadFailure::Damaged)
+            }
         };
-        plan.ahead.iter().for_each(|span| stripes.read_ahead(span));
-        plan.expected.iter().for_each(|span| stripes.expect(span));
+        if plan.spool.is_none() {
+            plan.ahead.iter().for_each(|span| stripes.read_ahead(span));
+            plan.expected.iter().for_each(|span| stripes.expect(span));
+        }
         match &plan.segments[..] {
             [one] => read(one).await,
             many => {

@@ -1,5 +1,6 @@
 //! Changing a file's bytes.
 
+use super::Seek;
 use crate::Client;
 use crate::error::{Error, Result};
 use crate::handles::Handle;
@@ -15,6 +16,8 @@ const MAX_WRITE_BYTES: usize = 4 * MIB;
 /// One logged copy covers at most so much metadata.
 const COPY_EXTENTS: usize = 128;
 const COPY_INLINE_BYTES: usize = MIB / 2;
+/// By one copy that cannot share extents.
+const MAX_COPIED_BYTES: u64 = 64 * MIB as u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteAt {
@@ -193,9 +196,44 @@ impl Client {
         .await
     }
 
-    /// Copies by sharing extents, and returns how many bytes: fewer than asked only at the source's end, or if an
-    /// error follows.
+    /// Holes stay holes.
+    async fn copy_bytes(&self, from: Handle, range: Range<u64>, to: Handle, offset: u64) -> Result<u64> {
+        let source = self.core.state.lock().handles.get(from)?.inode;
+        let (end, mut done) = (range.end.min(self.stat(source).await?.inode.size), 0);
+        while range.start + done < end && done < MAX_COPIED_BYTES {
+            let (start, place) = (range.start + done, offset.saturating_add(done));
+            let data = match self.seek(from, start, Seek::Data).await {
+                Err(Error::PastEnd) => end,
+                found => found?.min(end),
+            };
+            if data > start {
+                self.allocate(to, place..place.saturating_add(data - start), true, true).await?;
+                done += data - start;
+                continue;
+            }
+            let len = self.seek(from, start, Seek::Hole).await?.min(end) - start;
+            let bytes = self.read(from, start, len.min(MAX_WRITE_BYTES as u64) as usize).await?;
+            if bytes.is_empty() {
+                break;
+            }
+            done += self.write(to, WriteAt::Offset(place), &bytes, WriteMode::Plain).await?.len as u64;
+        }
+        Ok(done)
+    }
+
+    /// Copies by sharing extents, and returns how many bytes: fewer than asked only at the source's end, or if an error
+    /// follows. Between files under different policies it reads and writes instead, and may stop early.
     pub async fn copy_range(&self, from: Handle, range: Range<u64>, to: Handle, offset: u64) -> Result<u64> {
+        let policies = self.core.run(|state| {
+            let (from, to) = (state.handles.get(from)?.inode, state.handles.for_writing(to)?);
+            Ok([
+                state.cache.leased(from, Hold::Shared)?.inode.policy,
+                state.cache.leased(to, Hold::Exclusive)?.inode.policy,
+            ])
+        });
+        if policies.await.map(|[from, to]| from != to)? {
+            return self.copy_bytes(from, range, to, offset).await;
+        }
         let mut done = 0;
         loop {
             let rest = range.start + done..range.end;

@@ -143,12 +143,12 @@ impl Cached {
     }
 
     pub fn put_extent(&mut self, extent: Extent) {
-        self.bytes += EXTENT_BYTES + extent.inline_len();
+        self.bytes += EXTENT_BYTES + extent.weight();
         self.extents.insert(extent.end(), extent);
     }
 
     pub fn remove_extent(&mut self, extent: &Extent) {
-        self.bytes -= self.extents.remove(&extent.end()).map_or(0, |old| EXTENT_BYTES + old.inline_len());
+        self.bytes -= self.extents.remove(&extent.end()).map_or(0, |old| EXTENT_BYTES + old.weight());
     }
 
     pub fn remove_all_extents(&mut self) {

@@ -15,8 +15,8 @@ pub use prefetch::Errand;
 use crate::kernel::Stale;
 use crate::state::Stop;
 use dfs_common::clock::Moment;
-use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Entry, Name, Rights, Xattrs};
+use dfs_common::ids::{InodeId, StripeId};
+use dfs_common::namespace::{Entry, Extent, Name, Rights, Xattrs};
 use dfs_common::stripe::Layout;
 use dfs_common::wire::session::{Grant, Hold, Part, Want};
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -210,6 +210,22 @@ impl Cache {
 
     pub fn add_layout(&mut self, id: InodeId, layout: Arc<Layout>) {
         self.edit_cached(id, |cached| cached.put_layout(layout));
+    }
+
+    /// What is left of a write that was cached as a plain stripe becomes the same parts of these extents.
+    pub fn settle_extents(&mut self, id: InodeId, stripe: StripeId, stored: &[Extent]) {
+        let range = stored.first().map_or(0, |first| first.offset)..stored.last().map_or(0, Extent::end);
+        self.edit_cached(id, |cached| {
+            let left: Vec<_> =
+                cached.extents(range).filter(|extent| extent.stripe() == Some(stripe)).cloned().collect();
+            for old in left {
+                cached.remove_extent(&old);
+                stored
+                    .iter()
+                    .filter_map(|new| new.clip(old.offset..old.end()))
+                    .for_each(|part| cached.put_extent(part));
+            }
+        });
     }
 
     /// Drops the contents at once, ahead of the lease.

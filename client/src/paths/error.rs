@@ -74,6 +74,12 @@ impl Error {
         self.cause.errno
     }
 
+    /// Whether the metadata servers did not answer in time.
+    #[doc(hidden)]
+    pub fn is_outage(&self) -> bool {
+        self.cause.text == crate::Error::TimedOut.to_string()
+    }
+
     /// The errno's category.
     pub fn kind(&self) -> io::ErrorKind {
         io::Error::from_raw_os_error(self.errno()).kind()

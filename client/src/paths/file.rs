@@ -40,6 +40,8 @@ pub struct File {
 
 impl File {
     pub(super) fn new(fs: &Filesystem, path: &Path, inode: InodeId, handle: Handle, options: &OpenOptions) -> Self {
+        // The handle has just been opened.
+        let _ = fs.client.read_from_spool(handle, fs.spool.clone());
         Self { fs: fs.clone(), path: path.into(), inode, handle, readable: options.read, writable: options.write }
     }
 

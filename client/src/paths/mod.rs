@@ -22,6 +22,7 @@
 mod drafts;
 mod error;
 mod file;
+mod gathering;
 mod identity;
 mod listing;
 mod login;
@@ -83,6 +84,8 @@ pub struct Filesystem {
     top: InodeId,
     /// Whom the history and the trash name, if not the identity.
     visitor: Option<u32>,
+    /// Reads look here first.
+    spool: Option<crate::Spool>,
 }
 
 impl Filesystem {
@@ -111,7 +114,7 @@ impl Filesystem {
     #[doc(hidden)]
     pub fn over(client: Arc<Client>) -> Self {
         let (identity, top) = (Arc::new(Identity::of_process().under(client.rights())), client.rights().top);
-        Self { identity, client, command: 0, top, visitor: None }
+        Self { identity, client, command: 0, top, visitor: None, spool: None }
     }
 
     /// The same session, acting as someone else. It costs no request.

@@ -78,6 +78,7 @@ impl Session {
                 inline_full: false,
                 names_full: false,
                 quotas: Default::default(),
+                habits: Default::default(),
             },
             batches_sent: 0,
             renew_now: Arc::default(),

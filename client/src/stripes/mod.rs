@@ -4,10 +4,12 @@ mod grants;
 mod read_ahead;
 mod reader;
 mod shard_cache;
+mod spool;
 mod writer;
 
 pub use read_ahead::{Access, ReadPattern};
 pub use reader::{ReadFailure, Span};
+pub use spool::Spool;
 
 use bytes::Bytes;
 use dfs_common::ids::ServerId;

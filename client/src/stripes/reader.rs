@@ -52,7 +52,7 @@ pub struct Span {
 }
 
 impl Span {
-    fn shard(&self) -> ShardId {
+    pub(super) fn shard(&self) -> ShardId {
         self.layout.shard(self.index)
     }
 
@@ -65,7 +65,7 @@ impl Span {
     }
 
     /// All of the shard that the extent uses.
-    fn part(&self) -> (Route, Self) {
+    pub(super) fn part(&self) -> (Route, Self) {
         let used = self.layout.locate(self.extent.clone()).find(|(index, _)| *index == self.index);
         let range = used.map_or(self.range.clone(), |(_, range)| range);
         (Route::Part(self.shard(), Placing::of(&self.layout), range.start, range.end), Self { range, ..self.clone() })
@@ -77,12 +77,12 @@ impl Span {
         verify_pieces(self.shard(), start, &pieces, &bytes).then(|| self.cut(start, bytes))?
     }
 
-    fn whole(&self) -> Self {
+    pub(super) fn whole(&self) -> Self {
         Self { range: 0..self.layout.shard_bytes(), ..self.clone() }
     }
 
     /// This span's part of bytes that begin at `start` in the shard.
-    fn cut(&self, start: u32, bytes: Bytes) -> Option<Bytes> {
+    pub(super) fn cut(&self, start: u32, bytes: Bytes) -> Option<Bytes> {
         let (from, until) =
             (self.range.start.checked_sub(start)? as usize, self.range.end.checked_sub(start)? as usize);
         (until <= bytes.len()).then(|| bytes.slice(from..until))
@@ -158,7 +158,7 @@ impl Stripes {
         self.cache.lock().read_ahead(route, whole.range.len(), || self.start(route, whole));
     }
 
-    fn is_promising(&self, layout: &Layout, index: usize) -> bool {
+    pub(super) fn is_promising(&self, layout: &Layout, index: usize) -> bool {
         let answers = self.servers.lock().get(&layout.servers[index]).is_some_and(|known| {
             known.server.up && !known.silent && known.slow_until.is_none_or(|until| until <= Instant::now())
         });
@@ -232,7 +232,7 @@ impl Stripes {
         }
     }
 
-    async fn fetch(self: &Arc<Self>, span: &Span) -> Read {
+    pub(super) async fn fetch(self: &Arc<Self>, span: &Span) -> Read {
         let (shard, server) = (span.shard(), span.layout.servers[span.index]);
         let reply = self.ask(span, server, BlockRequest::Get { shard, range: span.range.clone() }).await?;
         reply.ok().and_then(|reply| span.verified(reply)).ok_or_else(|| {
@@ -256,14 +256,14 @@ impl Stripes {
     }
 
     /// The indexes of the stripe's other shards, the most promising first.
-    fn others(&self, span: &Span) -> Vec<usize> {
+    pub(super) fn others(&self, span: &Span) -> Vec<usize> {
         let mut others: Vec<_> = (0..span.layout.code.width()).filter(|&index| index != span.index).collect();
         others.sort_by_cached_key(|&index| !self.is_promising(&span.layout, index));
         others
     }
 
     /// Decoding needs the neighbours' bytes, so a block server does it for a reader who may not see them.
-    async fn have_decoded(self: &Arc<Self>, span: &Span) -> Read {
+    pub(super) async fn have_decoded(self: &Arc<Self>, span: &Span) -> Read {
         let (layout, others) = (&span.layout, self.others(span));
         let mut failure = if others.is_empty() { ReadFailure::Damaged } else { ReadFailure::Unreachable };
         for &decoder in others.iter().take(DECODERS) {

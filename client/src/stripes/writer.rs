@@ -5,7 +5,8 @@ use crate::error::{Error, Result};
 use bytes::Bytes;
 use dfs_common::ids::{ServerId, StripeId};
 use dfs_common::net::Frame;
-use dfs_common::stripe::placement::place;
+use dfs_common::policy::Storage;
+use dfs_common::stripe::placement::{Wishes, of_class, place};
 use dfs_common::stripe::{Layout, ShardId, checksum_pieces, encode};
 use dfs_common::wire::block::{BlockCall, BlockError, BlockRequest};
 use futures::future::join_all;
@@ -23,12 +24,22 @@ pub struct StripeWriter {
     stripe: StripeId,
     bytes: Bytes,
     stored: HashSet<(ShardId, ServerId)>,
+    storage: Storage,
+    wishes: Wishes,
     expired_since: Option<Instant>,
 }
 
 impl Stripes {
-    pub fn writer(self: &Arc<Self>, stripe: StripeId, bytes: Bytes) -> StripeWriter {
-        StripeWriter { stripes: self.clone(), stripe, bytes, stored: HashSet::new(), expired_since: None }
+    pub fn writer(self: &Arc<Self>, stripe: StripeId, bytes: Bytes, storage: Storage, wishes: Wishes) -> StripeWriter {
+        StripeWriter {
+            stripes: self.clone(),
+            stripe,
+            bytes,
+            stored: HashSet::new(),
+            storage,
+            wishes,
+            expired_since: None,
+        }
     }
 }
 
@@ -74,12 +85,13 @@ impl StripeWriter {
     }
 
     fn place(&self, failed: &[ServerId]) -> Option<Layout> {
-        let code = *self.stripes.code.lock();
+        let code = self.storage.code.unwrap_or(*self.stripes.code.lock());
         let servers = self.stripes.servers.lock();
         let usable = servers.values().filter(|known| {
             known.server.up && known.server.takes_shards && !known.silent && !failed.contains(&known.server.id)
         });
-        let (code, servers) = place(self.stripe, code, &usable.map(|known| &known.server).collect::<Vec<_>>())?;
+        let usable = of_class(self.storage.class, code, usable.map(|known| &known.server).collect());
+        let (code, servers) = place(self.stripe, code, self.wishes, &usable)?;
         Some(Layout { stripe: self.stripe, code, len: self.bytes.len() as u32, servers })
     }
 }

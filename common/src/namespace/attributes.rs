@@ -1,8 +1,9 @@
-//! Changing mode, owner, size and times. The caller has checked its user's permissions.
+//! Changing mode, owner, size, times and policy. The caller has checked its user's permissions.
 
 use super::records::SET_GID;
 use super::{AttrPatch, Effect, MAX_FILE_BYTES, Plan, Refusal, View, acl, require};
 use crate::ids::InodeId;
+use crate::policy::{Policy, PolicyPatch};
 
 impl<V: View> Plan<'_, V> {
     pub(super) fn set_attr(&mut self, id: InodeId, patch: &AttrPatch) -> Result<(), V::Error> {
@@ -32,6 +33,24 @@ impl<V: View> Plan<'_, V> {
         inode.atime = patch.atime.unwrap_or(inode.atime);
         inode.mtime = patch.mtime.unwrap_or(inode.mtime);
         self.put_changed(id, inode);
+        Ok(())
+    }
+
+    /// The servers pass it on to what is below. The code and the class are root's to choose, as no quota counts parity.
+    pub(super) fn set_policy(&mut self, id: InodeId, patch: Option<PolicyPatch>) -> Result<(), V::Error> {
+        let mut dir = self.view.inode(id)?;
+        dir.require_directory()?;
+        let own = dir.own_policy.take().map(|own| *own).unwrap_or_default();
+        let is_for_root = patch.unwrap_or(own).sets_storage();
+        require(self.rights.may_own(&dir) && !(is_for_root && self.rights.squash_root), Refusal::Denied)?;
+        dir.policy = match patch {
+            Some(patch) => patch.over(dir.policy),
+            None if id == InodeId::ROOT => Policy::default(),
+            None if id == self.rights.top => return Err(Refusal::Denied.into()),
+            None => self.view.inode(dir.parent)?.policy,
+        };
+        dir.own_policy = patch.map(|patch| Box::new(patch.or(own)));
+        self.put_changed(id, dir);
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use super::{Extent, Kind, Name};
 use crate::clock::Timestamp;
 use crate::ids::InodeId;
+use crate::policy::PolicyPatch;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -70,6 +71,11 @@ pub enum Op {
         range: Range<u64>,
         to: InodeId,
         offset: u64,
+    },
+    /// Adds to what the directory decides for itself. With `None` it inherits all again.
+    SetPolicy {
+        dir: InodeId,
+        patch: Option<PolicyPatch>,
     },
 }
 
@@ -152,6 +158,7 @@ impl Op {
             | Self::DropPrivileges { inode, .. }
             | Self::Write { inode, .. }
             | Self::Allocate { inode, .. }
+            | Self::SetPolicy { dir: inode, .. }
             | Self::CopyRange { to: inode, .. } => [Some(inode), None, None, None],
         };
         ids.into_iter().flatten()
@@ -170,8 +177,8 @@ impl Op {
             Self::Link { name: entry, .. } | Self::Remove { name: entry, .. } => name(entry),
             Self::Rename(rename) => name(&rename.from_name) + name(&rename.to_name),
             Self::SetXattr(set) => set.name.len() + set.value.as_ref().map_or(0, Bytes::len),
-            Self::Write { extent, .. } => extent.inline_len(),
-            Self::SetAttr { .. } | Self::DropPrivileges { .. } | Self::Allocate { .. } => 0,
+            Self::Write { extent, .. } => extent.weight(),
+            Self::SetAttr { .. } | Self::DropPrivileges { .. } | Self::Allocate { .. } | Self::SetPolicy { .. } => 0,
             Self::CopyRange { .. } => 16 * crate::KIB,
         }
     }

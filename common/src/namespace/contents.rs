@@ -41,6 +41,7 @@ impl<V: View> Plan<'_, V> {
     pub(super) fn write(&mut self, id: InodeId, extent: &Extent) -> Result<(), V::Error> {
         let mut inode = self.file_to_change(id)?;
         require(extent.is_well_formed(), Refusal::Invalid)?;
+        require(extent.chunks.as_ref().is_none_or(|chunks| self.rights.speaks_for(chunks.owner)), Refusal::Denied)?;
         self.punch(id, &mut inode, extent.offset..extent.end())?;
         self.fill(id, &mut inode, extent.clone());
         self.put_modified(id, inode);

@@ -3,6 +3,8 @@
 use super::MAX_FILE_BYTES;
 use crate::KIB;
 use crate::ids::StripeId;
+use crate::policy::Form;
+use crate::reduction::{Chunks, Frames};
 use crate::stripe::{Checksum, MAX_STRIPE_BYTES};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -19,12 +21,15 @@ pub struct Extent {
     pub len: u32,
     pub encoding: Encoding,
     pub source: Source,
+    /// Under deduplication.
+    pub chunks: Option<Box<Chunks>>,
 }
 
-/// How stored bytes become the file's bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// How stored bytes become the file's bytes. Inline ones are plain.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Encoding {
     Plain,
+    Framed(Box<Frames>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,11 +41,23 @@ pub enum Source {
 impl Extent {
     pub fn inline(offset: u64, bytes: Bytes) -> Self {
         let checksum = Checksum::of_inline(&bytes);
-        Self { offset, len: bytes.len() as u32, encoding: Encoding::Plain, source: Source::Inline { bytes, checksum } }
+        Self {
+            offset,
+            len: bytes.len() as u32,
+            encoding: Encoding::Plain,
+            source: Source::Inline { bytes, checksum },
+            chunks: None,
+        }
     }
 
     pub fn whole_stripe(offset: u64, stripe: StripeId, len: u32) -> Self {
-        Self { offset, len, encoding: Encoding::Plain, source: Source::Stripe { stripe, start: 0, stored_len: len } }
+        Self {
+            offset,
+            len,
+            encoding: Encoding::Plain,
+            source: Source::Stripe { stripe, start: 0, stored_len: len },
+            chunks: None,
+        }
     }
 
     pub fn end(&self) -> u64 {
@@ -61,14 +78,69 @@ impl Extent {
         }
     }
 
+    /// Its stripe, and the part of that which it needs.
+    pub fn place(&self) -> Option<(StripeId, Range<u32>)> {
+        let Source::Stripe { stripe, start, stored_len } = self.source else { return None };
+        Some((stripe, start..start.saturating_add(stored_len)))
+    }
+
+    fn frames(&self) -> Option<&Frames> {
+        if let Encoding::Framed(frames) = &self.encoding { Some(frames) } else { None }
+    }
+
+    pub fn form(&self) -> Form {
+        self.frames().map_or(Form::default(), Frames::form)
+    }
+
+    /// How many of its stripe's bytes count as its own. A frame that has been cut counts in part.
+    pub fn share(&self) -> u32 {
+        let stored = self.place().map_or(0, |(_, range)| range.len() as u64);
+        let whole = self.frames().map_or(self.len, Frames::plain_len);
+        (stored * u64::from(self.len)).div_ceil(whole.max(1).into()) as u32
+    }
+
+    /// The bytes that it has beyond its fixed fields, in memory or in a message.
+    pub fn weight(&self) -> usize {
+        self.inline_len() + self.frames().map_or(0, Frames::weight) + self.chunks.as_deref().map_or(0, Chunks::weight)
+    }
+
+    /// The file's bytes, from those of [`Self::place`]. `None` if they are not what was stored.
+    pub fn decode(&self, stored: Bytes) -> Option<Bytes> {
+        self.frames().map_or(Some(stored.clone()), |frames| frames.open(&stored, self.len))
+    }
+
     pub fn is_well_formed(&self) -> bool {
         let stored = match &self.source {
-            Source::Inline { bytes, .. } => bytes.len() == self.len as usize && bytes.len() <= MAX_INLINE_BYTES,
-            Source::Stripe { start, stored_len, .. } => {
-                *stored_len == self.len && u64::from(*start) + u64::from(self.len) <= MAX_STRIPE_BYTES as u64
+            Source::Inline { bytes, .. } => {
+                let is_bare = self.encoding == Encoding::Plain && self.chunks.is_none();
+                is_bare && bytes.len() == self.len as usize && bytes.len() <= MAX_INLINE_BYTES
+            }
+            &Source::Stripe { start, stored_len, .. } => {
+                self.len.max(start.saturating_add(stored_len)) as usize <= MAX_STRIPE_BYTES
+                    && self
+                        .frames()
+                        .map_or(stored_len == self.len, |frames| frames.is_well_formed(self.len, stored_len))
+                    && self.chunks.as_ref().is_none_or(|chunks| chunks.is_well_formed(self.len))
             }
         };
         stored && self.len > 0 && self.offset <= MAX_FILE_BYTES - u64::from(self.len)
+    }
+
+    /// This extent and the next as one, if they follow each other in a stripe as they do in the file.
+    pub fn adjoin(&self, next: &Self) -> Option<Self> {
+        let ((stripe, ours), (other, theirs)) = (self.place()?, next.place()?);
+        ((stripe, ours.end, self.end()) == (other, theirs.start, next.offset)).then_some(())?;
+        let encoding = match (self.frames(), next.frames()) {
+            (None, None) => Encoding::Plain,
+            (ours, theirs) => Encoding::Framed(Box::new(ours?.adjoin(self.len, theirs?)?)),
+        };
+        let chunks = match (self.chunks.as_deref(), next.chunks.as_deref()) {
+            (None, None) => None,
+            (ours, theirs) => Some(Box::new(ours?.adjoin(self.len, theirs?)?)),
+        };
+        let source = Source::Stripe { stripe, start: ours.start, stored_len: theirs.end - ours.start };
+        Some(Self { offset: self.offset, len: self.len + next.len, encoding, source, chunks })
+            .filter(Self::is_well_formed)
     }
 
     /// This extent and the one that follows it as one, if both are inline and intact.
@@ -87,10 +159,16 @@ impl Extent {
             return None;
         }
         let (skip, len) = ((offset - self.offset) as u32, (end - offset) as u32);
+        if len == self.len {
+            return Some(self.clone());
+        }
+        let (encoding, stored) = match self.frames().map(|frames| frames.clip(skip..skip + len)) {
+            Some((frames, stored)) => (Encoding::Framed(Box::new(frames)), stored),
+            None => (Encoding::Plain, skip..skip + len),
+        };
         let source = match &self.source {
-            whole if len == self.len => whole.clone(),
             Source::Stripe { stripe, start, .. } => {
-                Source::Stripe { stripe: *stripe, start: start + skip, stored_len: len }
+                Source::Stripe { stripe: *stripe, start: start + stored.start, stored_len: stored.len() as u32 }
             }
             Source::Inline { bytes, checksum } => {
                 let part = Bytes::copy_from_slice(&bytes[skip as usize..][..len as usize]);
@@ -99,6 +177,7 @@ impl Extent {
                 Source::Inline { checksum: if intact { Checksum::of_inline(&part) } else { *checksum }, bytes: part }
             }
         };
-        Some(Self { offset, len, encoding: self.encoding, source })
+        let chunks = self.chunks.as_ref().map(|chunks| Box::new(chunks.clip(skip..skip + len)));
+        Some(Self { offset, len, encoding, source, chunks })
     }
 }

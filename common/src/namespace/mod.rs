@@ -73,6 +73,7 @@ pub fn plan<V: View>(view: &V, change: &Change, rights: Rights) -> Result<Vec<Ef
         Op::Write { inode, extent } => plan.write(*inode, extent),
         Op::Allocate { inode, range, zero, extend } => plan.allocate(*inode, range.clone(), *zero, *extend),
         Op::CopyRange { from, range, to, offset } => plan.copy_range(*from, range.clone(), *to, *offset),
+        Op::SetPolicy { dir, patch } => plan.set_policy(*dir, *patch),
     }?;
     Ok(plan.effects)
 }

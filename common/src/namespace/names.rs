@@ -51,6 +51,7 @@ impl<V: View> Plan<'_, V> {
             device: new.device,
             target: new.target.clone(),
             parent: dir_id,
+            policy: dir.policy,
             ..Inode::new(new.kind, new.mode & 0o7777, new.uid, new.gid, self.now)
         };
         if dir.mode & SET_GID != 0 {
@@ -80,8 +81,17 @@ impl<V: View> Plan<'_, V> {
         name.map_or(Ok(()), |name| self.add_name(dir_id, dir, name, Entry { inode: id, kind: new.kind }))
     }
 
+    /// An inode that had no name takes on the directory's policy.
+    fn about_to_name(&self, dir: InodeId, id: InodeId) -> Result<(Inode, Inode), V::Error> {
+        let (dir, mut inode) = (self.live_directory(dir)?, self.view.inode(id)?);
+        if inode.links == 0 {
+            inode.policy = inode.policy_under(dir.policy);
+        }
+        Ok((dir, inode))
+    }
+
     pub(super) fn link(&mut self, dir_id: InodeId, name: &Name, id: InodeId) -> Result<(), V::Error> {
-        let (dir, inode) = (self.live_directory(dir_id)?, self.view.inode(id)?);
+        let (dir, inode) = self.about_to_name(dir_id, id)?;
         self.add_name(dir_id, dir, name, Entry { inode: id, kind: inode.kind })?;
         require(!inode.is_directory(), Refusal::NotPermitted)?;
         self.admit_link(id, &inode)?;
@@ -92,7 +102,7 @@ impl<V: View> Plan<'_, V> {
     }
 
     pub(super) fn revive(&mut self, dir_id: InodeId, name: &Name, id: InodeId) -> Result<(), V::Error> {
-        let (dir, inode) = (self.live_directory(dir_id)?, self.view.inode(id)?);
+        let (dir, inode) = self.about_to_name(dir_id, id)?;
         self.add_name(dir_id, dir, name, Entry { inode: id, kind: inode.kind })?;
         if inode.is_directory() {
             require(inode.links == 0, Refusal::Stale)?;

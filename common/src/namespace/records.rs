@@ -3,6 +3,7 @@
 use super::{Refusal, require};
 use crate::clock::Timestamp;
 use crate::ids::InodeId;
+use crate::policy::{Policy, PolicyPatch};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -66,6 +67,10 @@ pub struct Inode {
     pub snapshots: u32,
     /// How often a directory has come back from the trash. A kernel never revives one that it has seen removed.
     pub revivals: u32,
+    /// The one in force.
+    pub policy: Policy,
+    /// The part of that which a directory does not inherit.
+    pub own_policy: Option<Box<PolicyPatch>>,
 }
 
 impl Inode {
@@ -91,7 +96,14 @@ impl Inode {
             edited_by: None,
             snapshots: 0,
             revivals: 0,
+            policy: Policy::default(),
+            own_policy: None,
         }
+    }
+
+    /// Its policy in a directory that has this one.
+    pub fn policy_under(&self, above: Policy) -> Policy {
+        self.own_policy.as_ref().map_or(above, |own| own.over(above))
     }
 
     pub fn has_xattrs(&self) -> bool {

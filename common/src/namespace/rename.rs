@@ -3,6 +3,7 @@
 use super::names::{count_in, count_out};
 use super::{Effect, Inode, Plan, Refusal, Rename, RenameMode, View, WRITE, require};
 use crate::ids::InodeId;
+use crate::policy::Policy;
 
 /// Bounds the walk to the top.
 const MAX_DEPTH: usize = 1 << 16;
@@ -27,7 +28,7 @@ impl<V: View> Plan<'_, V> {
 
         self.admit_unlink(&dirs[from].1, &inode)?;
         let is_directory = inode.is_directory();
-        self.relocate(id, inode, to_dir)?;
+        self.relocate(id, inode, to_dir, dirs[to].1.policy)?;
         count_out(&mut dirs[from].1, entry);
         self.effects.push(Effect::RemoveEntry(from_dir, from_name.clone(), entry));
         if let Some(other) = other {
@@ -36,7 +37,7 @@ impl<V: View> Plan<'_, V> {
             count_out(&mut dirs[to].1, other);
             self.effects.push(Effect::RemoveEntry(to_dir, to_name.clone(), other));
             if mode == RenameMode::Exchange {
-                self.relocate(other.inode, other_inode, from_dir)?;
+                self.relocate(other.inode, other_inode, from_dir, dirs[from].1.policy)?;
                 count_in(&mut dirs[from].1, other)?;
                 self.effects.push(Effect::PutEntry(from_dir, from_name.clone(), other));
             } else {
@@ -49,13 +50,13 @@ impl<V: View> Plan<'_, V> {
         Ok(())
     }
 
-    fn relocate(&mut self, id: InodeId, mut inode: Inode, new_parent: InodeId) -> Result<(), V::Error> {
+    fn relocate(&mut self, id: InodeId, mut inode: Inode, new_parent: InodeId, above: Policy) -> Result<(), V::Error> {
         if inode.is_directory() && inode.parent != new_parent {
             self.require_access(id, &inode, WRITE)?;
             self.require_outside(new_parent, id)?;
         }
         if inode.is_directory() || inode.links == 1 {
-            inode.parent = new_parent;
+            (inode.parent, inode.policy) = (new_parent, inode.policy_under(above));
         }
         self.put_changed(id, inode);
         Ok(())

@@ -10,6 +10,7 @@ use super::acl::{ACL_ACCESS, ACL_DEFAULT, permits};
 use super::records::{SET_GID, SET_UID, STICKY};
 use super::{Actor, AttrPatch, CAPABILITY, Inode, Kind, NewInode, Plan, Refusal, SetXattr, View, require};
 use crate::ids::InodeId;
+use crate::reduction::Owner;
 use serde::{Deserialize, Serialize};
 
 pub const READ: u16 = 4;
@@ -83,6 +84,10 @@ impl Rights {
 
     pub fn may_be(self, uid: u32) -> bool {
         self.person.map_or(!self.squash_root || uid != 0, |person| person.uid == uid)
+    }
+
+    pub fn speaks_for(self, owner: Owner) -> bool {
+        owner.top == self.top && self.may_be(owner.uid)
     }
 
     pub fn may_own(self, inode: &Inode) -> bool {

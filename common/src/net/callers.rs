@@ -78,7 +78,9 @@ fn peer_of(connection: &Connection) -> Result<Peer, TrustError> {
     let chain = chain.downcast::<Vec<CertificateDer>>().map_err(|_| TrustError::NoRole)?;
     let certified = Certified::read(chain.first().ok_or(TrustError::NoRole)?)?;
     let expired = certified.has_expired(SystemClock.wall());
-    Ok(Peer { identity: certified.identity, public_key: certified.public_key, expired })
+    let seen = connection.remote_address();
+    let address = Some((seen.ip().to_canonical(), seen.port()).into());
+    Ok(Peer { identity: certified.identity, public_key: certified.public_key, expired, address })
 }
 
 fn close(connection: &Connection, why: &NetError) {

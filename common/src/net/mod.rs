@@ -5,12 +5,15 @@ mod frames;
 mod leader;
 mod quic;
 mod quic_settings;
+mod relayed;
 mod tls;
+mod tunnel;
 mod vigil;
 
 pub use frames::frame_lengths;
 pub use leader::{LeaderLink, Seat};
 pub use quic::{Quic, QuicError};
+pub use relayed::Relays;
 pub use vigil::keep_vigil;
 
 use crate::codec::{self, CodecError};
@@ -19,6 +22,7 @@ use crate::trust::{Identity, Role};
 use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
+use std::net::SocketAddr;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NetError {
@@ -141,12 +145,14 @@ pub struct Peer {
     pub public_key: Bytes,
     /// Its certificate had expired when it connected, and is otherwise valid. Every service must check this.
     pub expired: bool,
+    /// Where its packets come from, on a real network.
+    pub address: Option<SocketAddr>,
 }
 
 impl Peer {
     /// A caller whose key is of no interest.
     pub fn new(identity: Identity) -> Self {
-        Self { identity, public_key: Bytes::new(), expired: false }
+        Self { identity, public_key: Bytes::new(), expired: false, address: None }
     }
 
     pub fn guest() -> Self {

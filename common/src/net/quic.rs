@@ -3,7 +3,8 @@
 use super::callers::Callers;
 use super::frames::{Limit, framed};
 use super::tls::unusable;
-use super::{NetError, Network, Service, Stream, Target, quic_settings};
+use super::tunnel::Tunnel;
+use super::{NetError, Network, Relays, Service, Stream, Target, quic_settings};
 use crate::config::DEFAULT_META_PORT;
 use crate::trust::{Credential, Pin};
 use async_trait::async_trait;
@@ -16,9 +17,13 @@ use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
+const RELAYED_CONNECT_LIMIT: Duration = Duration::from_secs(5);
+/// Any one of them may be lost.
+const PUNCHES: usize = 3;
 const MAX_CONNECTIONS: usize = 4096;
 pub(super) const CLOSED_AS_MALFORMED: u32 = 1;
 pub(super) const CLOSED_AS_UNTRUSTED: u32 = 2;
@@ -39,7 +44,11 @@ pub struct Quic {
     endpoint: Endpoint,
     /// A guest has none.
     credential: Option<Credential>,
-    listens: bool,
+    /// `None` unless it listens.
+    serving: Mutex<Option<quinn::ServerConfig>>,
+    callers: OnceLock<Callers>,
+    /// The endpoint's own.
+    socket: UdpSocket,
     dialling: Mutex<Dialling>,
 }
 
@@ -69,10 +78,19 @@ impl Quic {
         let server = credential.filter(|_| listen.is_some()).map(quic_settings::server).transpose()?;
         let settings = credential.map_or_else(|| Ok(EndpointConfig::default()), quic_settings::endpoint)?;
         let address = listen.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into());
-        let endpoint = Endpoint::new(settings, server, bind(address)?, Arc::new(quinn::TokioRuntime))
-            .map_err(|error| QuicError::Socket(address, error))?;
+        let (socket, failed) = (bind(address)?, |error| QuicError::Socket(address, error));
+        let shared = socket.try_clone().map_err(failed)?;
+        let endpoint =
+            Endpoint::new(settings, server.clone(), shared, Arc::new(quinn::TokioRuntime)).map_err(failed)?;
         let dialling = Mutex::new(Dialling { config, connections: HashMap::new() });
-        Ok(Self { endpoint, credential: credential.cloned(), listens: listen.is_some(), dialling })
+        Ok(Self {
+            endpoint,
+            credential: credential.cloned(),
+            serving: Mutex::new(server),
+            callers: OnceLock::new(),
+            socket,
+            dialling,
+        })
     }
 
     /// Shows a new certificate for the same key from now on. Open streams go on; new ones get new connections.
@@ -80,8 +98,9 @@ impl Quic {
         let old = self.credential.clone().ok_or_else(|| unusable("a guest has no key"))?;
         let credential = Credential { certificate: pem.into(), ..old };
         let config = quic_settings::client(credential.pin().map_err(unusable)?, Some(&credential))?;
-        if self.listens {
-            self.endpoint.set_server_config(Some(quic_settings::server(&credential)?));
+        if let Some(serving) = &mut *self.serving.lock() {
+            *serving = quic_settings::server(&credential)?;
+            self.endpoint.set_server_config(Some(serving.clone()));
         }
         *self.dialling.lock() = Dialling { config, connections: HashMap::new() };
         Ok(())
@@ -93,7 +112,7 @@ impl Quic {
 
     /// Serves every stream of every connection, until [`Self::close`].
     pub async fn serve(&self, service: Arc<dyn Service>) {
-        let callers = Callers::new(service);
+        let callers = self.callers.get_or_init(|| Callers::new(service));
         while let Some(incoming) = self.endpoint.accept().await {
             if self.endpoint.open_connections() >= MAX_CONNECTIONS {
                 incoming.refuse();
@@ -108,6 +127,23 @@ impl Quic {
                 }
             });
         }
+    }
+
+    /// Serves the one connection that comes through a relay's stream, as [`Self::serve`] does the others.
+    pub async fn serve_tunnel(&self, stream: Stream) -> Option<()> {
+        let (serving, settings) = (self.serving.lock().clone(), quic_settings::anonymous_endpoint().ok()?);
+        let inner =
+            Endpoint::new_with_abstract_socket(settings, serving, Tunnel::over(stream), Arc::new(quinn::TokioRuntime))
+                .ok()?;
+        let connection =
+            tokio::time::timeout(RELAYED_CONNECT_LIMIT, async { inner.accept().await?.await.ok() }).await.ok()??;
+        self.callers.get()?.serve(connection).await;
+        Some(())
+    }
+
+    /// Makes a NAT in front of this endpoint expect packets from there. What is sent is too short to be answered.
+    pub fn punch(&self, towards: SocketAddr) {
+        (0..PUNCHES).for_each(|_| drop(self.socket.send_to(&[0], towards)));
     }
 
     /// Tells every peer at once, so that none waits for a timeout.
@@ -167,8 +203,21 @@ async fn resolve(address: &str) -> io::Result<Vec<SocketAddr>> {
     }
 }
 
-/// Tries all the addresses of a name at once.
 async fn connect(endpoint: Endpoint, config: quinn::ClientConfig, target: Target) -> Result<Connection, NetError> {
+    let Some(relays) = Relays::parse(&target.address) else {
+        return connect_directly(&endpoint, &config, &target).await;
+    };
+    let connected =
+        tokio::time::timeout(RELAYED_CONNECT_LIMIT, relays.connect(&endpoint, &config, &target.certified_name)).await;
+    connected.map_err(|_| NetError::Unreachable("no answer through its relays".into()))?
+}
+
+/// Tries all the addresses of a name at once.
+pub(super) async fn connect_directly(
+    endpoint: &Endpoint,
+    config: &quinn::ClientConfig,
+    target: &Target,
+) -> Result<Connection, NetError> {
     let unreachable = |problem: &dyn std::fmt::Display| NetError::Unreachable(problem.to_string());
     let attempt = async {
         let addresses = resolve(&target.address).await.map_err(|error| unreachable(&error))?;

@@ -80,6 +80,13 @@ pub(super) fn endpoint(credential: &Credential) -> Result<EndpointConfig, QuicEr
     Ok(config)
 }
 
+/// For either end of a tunnel, which ends with its process.
+pub(super) fn anonymous_endpoint() -> Result<EndpointConfig, QuicError> {
+    let mut config = EndpointConfig::default();
+    config.max_udp_payload_size(MAX_DATAGRAM_BYTES).map_err(unusable)?;
+    Ok(config)
+}
+
 pub(super) fn socket(address: SocketAddr) -> std::io::Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     if address.is_ipv6() {

@@ -2,6 +2,7 @@
 
 mod checksum;
 mod coding;
+pub mod odds;
 pub mod placement;
 
 pub use checksum::{Checksum, PIECE_BYTES, Piece, checksum_pieces, intact_ranges, verify_pieces};
@@ -63,6 +64,12 @@ impl Code {
     /// All shards of a stripe have this length; zeros pad the end.
     pub fn shard_bytes(self, stripe_bytes: u32) -> u32 {
         stripe_bytes.div_ceil(self.data.into()).next_multiple_of(CODING_UNIT)
+    }
+}
+
+impl Default for Code {
+    fn default() -> Self {
+        Self::DEFAULT
     }
 }
 

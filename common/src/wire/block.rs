@@ -2,8 +2,10 @@
 
 use super::meta::Orders;
 use crate::grant::SignedGrant;
+use crate::ids::ServerId;
 use crate::stripe::{Layout, Piece, ShardId};
 use serde::{Deserialize, Serialize};
+use std::net::SocketAddr;
 use std::ops::Range;
 
 pub const MAX_DELETES_PER_CALL: usize = 4096;
@@ -13,7 +15,7 @@ pub const MAX_BUILD_SOURCES: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct BlockCall {
-    /// Needed for all but `Ping` and `Orders`.
+    /// Needed for all but `Ping`, `Orders` and `Relay`.
     pub grant: Option<SignedGrant>,
     pub request: BlockRequest,
 }
@@ -52,6 +54,25 @@ pub enum BlockRequest {
     Orders(Orders),
     /// Reads and checks one shard. A damaged one counts as missing.
     Verify(ShardId),
+    Relay(RelayRequest),
+}
+
+/// For the sake of a block server that can only dial out. Each keeps its stream after the reply.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum RelayRequest {
+    /// From that server. The stream then brings it a [`Knock`] for each caller.
+    Listen,
+    /// From a caller. The reply is `Reached`, and the stream then carries datagrams to and from that server.
+    Reach(ServerId),
+    /// From that server, with the number of a knock. The stream is the other half of that caller's.
+    Answer(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Knock {
+    pub number: u64,
+    /// As the relay sees it.
+    pub caller: SocketAddr,
 }
 
 /// Makes shards of a stripe from ranges of others. Repairing, moving and widening name the stripe itself as their one
@@ -96,6 +117,8 @@ pub enum BlockReply {
         /// No shard follows these.
         ended: bool,
     },
+    /// Where the relay sees the server, which has opened its NAT to the caller if that can be done.
+    Reached(SocketAddr),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -7,7 +7,9 @@ use super::users::{Login, UserRequest};
 use crate::clock::Timestamp;
 use crate::grant::{GrantKey, SignedGrant, Stamp};
 use crate::ids::{InodeId, ServerId, SessionId, StripeId};
-use crate::namespace::{Change, Person};
+use crate::namespace::{Change, Extent, Person};
+use crate::policy::{Class, Policy};
+use crate::reduction::{Digest, Owner};
 use crate::stripe::{Layout, ShardId};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -115,6 +117,15 @@ pub enum MetaRequest {
         request: TreeRequest,
         acting_as: Option<Person>,
     },
+    FindChunks(FindChunks),
+    /// Changes what the operator says of a block server. `None` leaves a label as it is.
+    Label {
+        name: String,
+        class: Option<Option<Class>>,
+        always_on: Option<bool>,
+    },
+    /// A report of the `Conversion`.
+    Conversion,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -138,6 +149,11 @@ pub enum MetaReply {
     /// As PEM.
     Certificate(String),
     Tree(TreeReply),
+    /// For each digest an extent that has just those bytes, if one is known; and where their stripes are.
+    Chunks {
+        known: Vec<Option<Extent>>,
+        layouts: Vec<Layout>,
+    },
 }
 
 impl MetaReply {
@@ -165,6 +181,17 @@ pub enum MetaError {
 }
 
 pub type MetaResult = Result<MetaReply, MetaError>;
+
+/// Asks which chunks of a write are stored already, for this owner and under this policy. What is found is lent to the
+/// session: it stays, and the session's writes may use it, until the write's stripe is settled.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FindChunks {
+    /// The name that the session has given to the write's stripe, whether or not it comes to be stored.
+    pub stripe: StripeId,
+    pub owner: Owner,
+    pub policy: Policy,
+    pub digests: Vec<Digest>,
+}
 
 /// A run of a session's operation log. It applies whole or not at all, and once however often it is sent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

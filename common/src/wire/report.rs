@@ -74,3 +74,13 @@ pub struct FsckReport {
     pub inconsistencies: Vec<String>,
     pub inconsistency_count: u64,
 }
+
+/// What has yet to follow a change of policy, in the whole cluster.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Conversion {
+    /// Those that have entries under an earlier policy.
+    pub directories: u64,
+    /// Those that have bytes stored under one.
+    pub files: u64,
+}

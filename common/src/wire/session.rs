@@ -9,9 +9,11 @@ use crate::ids::{InodeId, SessionId};
 use crate::locks::Lock;
 use crate::namespace::{Entry, Extent, Inode, Name, Refusal, Xattrs};
 use crate::quota::{Account, Allowance, Claim, Quotas};
-use crate::stripe::placement::BlockServer;
+use crate::rhythm::Hours;
+use crate::stripe::placement::{BlockServer, Wishes};
 use crate::stripe::{Code, Layout};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -178,6 +180,24 @@ pub struct ClusterMap {
     /// A metadata server's disk is nearly full, so nothing may be created.
     pub names_full: bool,
     pub quotas: Quotas,
+    pub habits: Habits,
+}
+
+/// What placement goes by where servers sleep.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Habits {
+    pub always_on_percent: u8,
+    /// When each uid is usually at work. It is empty while no server sleeps, and a person is told only their own.
+    pub people: BTreeMap<u32, Hours>,
+}
+
+impl Habits {
+    pub fn wishes_of(&self, uid: u32) -> Wishes {
+        Wishes {
+            hours: self.people.get(&uid).copied().unwrap_or(Hours::NONE),
+            always_on_percent: self.always_on_percent,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

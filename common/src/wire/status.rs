@@ -1,6 +1,7 @@
 //! The leader's report on the cluster. The field names are those of `dfs status --json`.
 
 use crate::ids::ServerId;
+use crate::policy::Class;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -113,6 +114,12 @@ pub struct BlockStatus {
     pub written_off: bool,
     pub draining: bool,
     pub failing: bool,
+    pub class: Option<Class>,
+    pub always_on: bool,
+    /// It is silent, as it usually is at this hour.
+    pub asleep: bool,
+    /// For each hour of the day in UTC, the percentage of it that it was online in the last week; `None` if unknown.
+    pub online_percent: Vec<Option<u8>>,
     pub version: String,
     /// How far its wall clock is ahead of the leader's.
     pub clock_skew_ms: i64,

@@ -408,7 +408,8 @@ const SAMPLE_CHECKS: &str = r#"
     [[ $(cat folder/.snapshots/first/changed folder/changed) == $'before\nafter' && $(stat -c %u home/alice) == 20000 ]]
     cmp large <(seq -f %0999g 200); cmp folder/packed <(seq -f %0999g 50); [[ $(<folder/small) == small ]]
     [[ $(readlink link) == folder/small && folder/small -ef twin && $(stat -c '%a %u %Y' twin) == '640 1234 1000000000' ]]
-    [[ $(stat -c %s sparse) == 1073741824 && -p pipe ]]"#;
+    [[ $(stat -c %s sparse) == 1073741824 && -p pipe ]]
+    for file in reduced/{first,second,quick/third}; do cmp large $file; done"#;
 
 #[test]
 fn the_data_folders_and_backups_of_every_released_format_open() {

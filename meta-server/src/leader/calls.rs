@@ -8,6 +8,7 @@ use dfs_common::namespace::Rights;
 use dfs_common::net::Peer;
 use dfs_common::trust::Identity;
 use dfs_common::wire::meta::{Batch, MetaError, MetaReply, MetaRequest, MetaResult};
+use dfs_common::wire::report::Conversion;
 use dfs_common::wire::status::Restore;
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,11 +24,27 @@ impl Leader {
         let (identity, owner) = (&peer.identity, peer.identity.to_string());
         let done = |_| MetaReply::Done;
         // A session ends with its login, so calls within one need no such check.
-        if !matches!(request, MetaRequest::Commit(_) | MetaRequest::GrantRange { .. }) {
+        if !matches!(request, MetaRequest::Commit(_) | MetaRequest::GrantRange { .. } | MetaRequest::FindChunks(_)) {
             self.check_login(identity).await?;
         }
         match request {
-            MetaRequest::Commit(batch) => self.commit(&owner, batch).await.map(done),
+            MetaRequest::Commit(batch) => {
+                batch
+                    .changes
+                    .first()
+                    .inspect(|change| self.habits.lock().note_work(identity.rights.actor(change.by).uid));
+                self.commit(&owner, batch).await.map(done)
+            }
+            MetaRequest::FindChunks(request) => {
+                self.coordinator.lock().check_owner(request.stripe.session, &owner)?;
+                self.find_chunks(identity.rights, request).await
+            }
+            MetaRequest::Label { name, class, always_on } => self.label(&name, class, always_on).await,
+            MetaRequest::Conversion => {
+                self.confirm().await?;
+                let totals = self.read(self.state().totals())?;
+                Ok(MetaReply::report(&Conversion { directories: totals.unpassed, files: totals.unconverted }))
+            }
             MetaRequest::OpenSession { nonce } => self.open_session(identity, nonce).await,
             MetaRequest::GrantInodes { session, count } => {
                 self.coordinator.lock().check_owner(session, &owner)?;
@@ -94,6 +111,7 @@ impl Leader {
                     }
                     (own, _) => own,
                 };
+                rights.person.inspect(|person| self.habits.lock().note_work(person.uid));
                 self.answer_about_trees(rights, request).await.map(MetaReply::Tree)
             }
             MetaRequest::Whois

@@ -52,7 +52,7 @@ fn frozen(state: &Txn<'_>, id: InodeId, inode: &Inode, part: &Part) -> io::Resul
 
 /// An extent in a stripe brings the stripe's layout.
 fn extent_weight(extent: &Extent) -> usize {
-    if extent.stripe().is_some() { 512 } else { 48 + extent.inline_len() }
+    extent.weight() + if extent.stripe().is_some() { 512 } else { 48 }
 }
 
 /// Roughly the bytes that it takes in a reply.

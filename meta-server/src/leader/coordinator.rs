@@ -147,8 +147,12 @@ impl Coordinator {
     }
 
     /// A session that falls too far behind loses its stream, and catches up by attaching again.
-    pub fn send(&mut self, id: SessionId, message: Down) {
+    pub fn send(&mut self, id: SessionId, mut message: Down) {
         if let Some(standing) = self.sessions.get_mut(&id) {
+            if let Down::Map(map) = &mut message {
+                map.habits.people.retain(|&uid, _| standing.rights.may_be(uid));
+            }
+
             standing.outbox.take_if(|outbox| outbox.try_send(message).is_err());
         }
     }

@@ -3,8 +3,9 @@
 use crate::state::BlockRecord;
 use dfs_common::clock::{Moment, Timestamp};
 use dfs_common::ids::ServerId;
-use dfs_common::stripe::Code;
+use dfs_common::rhythm::{HOURS_PER_DAY, hour_of};
 use dfs_common::stripe::placement::{BlockServer, usable_bytes};
+use dfs_common::stripe::{Code, Layout};
 use dfs_common::wire::meta::{DiskSpace, Heartbeat, SILENT_AFTER};
 use dfs_common::wire::status::BlockStatus;
 use std::collections::BTreeMap;
@@ -29,6 +30,8 @@ pub struct Fleet {
     shunned: BTreeMap<ServerId, Moment>,
     /// Silence counts from here at the earliest.
     listening_since: Moment,
+    /// At the last roll call.
+    hour: i64,
 }
 
 /// How far `theirs` is ahead.
@@ -39,7 +42,7 @@ pub fn skew_ms(theirs: Timestamp, ours: Timestamp) -> i64 {
 
 impl Fleet {
     pub fn new(records: Vec<BlockRecord>, now: Moment) -> Self {
-        Self { records, heard: BTreeMap::new(), shunned: BTreeMap::new(), listening_since: now }
+        Self { records, heard: BTreeMap::new(), shunned: BTreeMap::new(), listening_since: now, hour: 0 }
     }
 
     pub fn records(&self) -> &[BlockRecord] {
@@ -84,6 +87,26 @@ impl Fleet {
 
     pub fn is_up(&self, record: &BlockRecord, now: Moment) -> bool {
         !record.is_gone() && self.silence(record, now) < SILENT_AFTER
+    }
+
+    fn is_asleep(&self, record: &BlockRecord, now: Moment) -> bool {
+        !self.is_up(record, now)
+            && !record.is_gone()
+            && !record.labels.always_on
+            && record.rhythm.sleep().contains(self.hour)
+    }
+
+    /// Whether each server is up, as far as that is known yet.
+    pub fn roll_call(&mut self, now: Moment, wall: Timestamp) -> Vec<(ServerId, bool)> {
+        self.hour = hour_of(wall);
+        let is_known =
+            |record: &&BlockRecord| !record.replaced && (self.disk(record).is_some() || !self.is_up(record, now));
+        self.records.iter().filter(is_known).map(|record| (record.id, self.is_up(record, now))).collect()
+    }
+
+    pub fn can_read(&self, layout: &Layout, now: Moment) -> bool {
+        let is_up = |&&id: &&ServerId| self.record(id).is_some_and(|record| self.is_up(record, now));
+        layout.servers.iter().filter(is_up).count() >= layout.code.data()
     }
 
     /// It is being emptied: on request, or because its disk keeps failing.
@@ -149,6 +172,9 @@ impl Fleet {
             up: self.is_up(record, now),
             takes_shards: !self.is_leaving(record),
             free_bytes: self.disk(record).map_or(0, |disk| disk.free_bytes),
+            labels: record.labels,
+            hours: record.hours(),
+            asleep: self.is_asleep(record, now),
         };
         self.records.iter().filter(|record| !record.replaced).map(server).collect()
     }
@@ -167,6 +193,10 @@ impl Fleet {
                 replaced: record.replaced,
                 written_off: record.written_off,
                 draining: record.draining,
+                class: record.labels.class,
+                always_on: record.labels.always_on,
+                asleep: self.is_asleep(record, now),
+                online_percent: (0..HOURS_PER_DAY).map(|hour| record.rhythm.percent(hour)).collect(),
                 failing: heard.is_some_and(|heard| heard.failing),
                 free_bytes: heard.map(|heard| heard.disk.free_bytes),
                 total_bytes: heard.map(|heard| heard.disk.total_bytes),

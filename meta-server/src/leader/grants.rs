@@ -48,7 +48,7 @@ impl Leader {
         state.scan_uses_of(stripe, file, |used| {
             let is_known = readable.iter().any(|known| known.start <= used.range.start && used.range.end <= known.end);
             if used.range.start < wanted.end && wanted.start < used.range.end && !is_known {
-                let end = used.offset + used.range.len() as u64;
+                let end = used.end();
                 let inode =
                     if file.is_frozen() && state.shows_extent(file, used.inode, end)? { file } else { used.inode };
                 let kept = self.coordinator.lock().proven_hold(session, inode) > Hold::Nothing;

@@ -5,6 +5,7 @@ mod admission;
 mod allowances;
 mod backups;
 mod calls;
+mod chunks;
 mod contents;
 mod coordinator;
 #[cfg(test)]
@@ -16,6 +17,7 @@ mod fleet;
 pub mod fsck;
 mod gauges;
 mod grants;
+mod habits;
 mod jobs;
 mod leases;
 mod lock_table;
@@ -56,6 +58,7 @@ pub struct Leader {
     server: Arc<Server>,
     coordinator: Mutex<Coordinator>,
     fleet: Mutex<Fleet>,
+    habits: Mutex<habits::Observer>,
     reservations: Mutex<Reservations>,
     allowances: Mutex<Allowances>,
     pressure: Mutex<jobs::Pressure>,
@@ -156,6 +159,7 @@ impl Leader {
             server: server.clone(),
             coordinator: Mutex::new(coordinator),
             fleet: Mutex::new(Fleet::new(state.all(Table::BlockServers)?, now)),
+            habits: Mutex::new(habits::Observer::new(&state)?),
             reservations: Mutex::default(),
             allowances,
             pressure: Mutex::default(),

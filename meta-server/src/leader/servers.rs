@@ -7,10 +7,12 @@ use crate::state::keys::Table;
 use crate::state::{BlockRecord, Command};
 use dfs_common::ids::ServerId;
 use dfs_common::net::Frame;
+use dfs_common::policy::Class;
 use dfs_common::stripe::placement::Shape;
 use dfs_common::trust::{Identity, Role};
 use dfs_common::wire::block::{BlockCall, BlockRequest};
 use dfs_common::wire::meta::{Heartbeat, MetaError, MetaReply, MetaResult};
+use dfs_common::wire::session::Down;
 use futures::future::join_all;
 use std::io;
 use std::time::Duration;
@@ -25,7 +27,7 @@ fn refused<T>(reason: String) -> Result<T, MetaError> {
 }
 
 impl Leader {
-    async fn change_fleet(&self, command: Command) -> Result<(), MetaError> {
+    pub(super) async fn change_fleet(&self, command: Command) -> Result<(), MetaError> {
         let outcome = self.propose(command).await;
         self.fleet.lock().set_records(self.read(self.state().all(Table::BlockServers))?);
         outcome.map(drop)
@@ -70,14 +72,16 @@ impl Leader {
         self.read(self.orders(known)).map(MetaReply::Orders)
     }
 
-    /// Gives up on servers that have been silent for `repair-after`, and forgets those that are gone and empty.
+    /// Gives up on servers that have been silent for `repair-after` beyond their sleep, and forgets those that are gone and empty.
     pub(super) async fn write_off_servers(&self) -> io::Result<()> {
         let (state, now) = (self.state(), self.now());
         let (patience, records) = (state.settings()?.repair_after(), self.fleet.lock().records().to_vec());
         for record in records {
             let is_overdue = {
                 let fleet = self.fleet.lock();
-                !fleet.is_up(&record, now) && patience.is_some_and(|patience| fleet.silence(&record, now) >= patience)
+                let unexcused = || record.unexcused(fleet.silence(&record, now), self.server.clock.wall());
+                !fleet.is_up(&record, now)
+                    && patience.is_some_and(|patience| unexcused() >= patience.max(Duration::from_millis(1)))
             };
             let command = if record.replaced && state.is_vacant(record.id)? {
                 Command::DropServer(record.id)
@@ -107,6 +111,17 @@ impl Leader {
                 refused(format!("several block servers are named {name:?}: say which of {}", identities.join(", ")))
             }
         }
+    }
+
+    pub(super) async fn label(&self, name: &str, class: Option<Option<Class>>, always_on: Option<bool>) -> MetaResult {
+        self.confirm().await?;
+        let Some(record) = self.find_block_server(name)? else {
+            return refused(format!("there is no block server {name:?}: `dfs status` lists them"));
+        };
+        self.change_fleet(Command::Label { server: record.id, class, always_on }).await?;
+        let map = self.read(self.cluster_map())?;
+        self.coordinator.lock().broadcast(&Down::Map(map));
+        Ok(MetaReply::Done)
     }
 
     pub(super) async fn drain(&self, name: &str, cancel: bool) -> MetaResult {

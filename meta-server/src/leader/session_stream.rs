@@ -91,6 +91,9 @@ impl Leader {
             // A deposed leader must not extend a lease that its successor is counting down.
             self.confirm().await.map_err(|_| Hangup::Displaced)?;
         }
+        if let (Up::Fetch { .. }, Some(person)) = (&message, peer.rights.person) {
+            self.habits.lock().note_work(person.uid);
+        }
         let now = self.now();
         let mut coordinator = self.coordinator.lock();
         let heard = coordinator.hear(session, attempt, now)?;

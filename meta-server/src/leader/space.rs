@@ -50,6 +50,7 @@ impl Leader {
             inline_full: totals.packable_bytes > INLINE_BACKLOG_BYTES || self.any_meta_disk(is_low_for_inline),
             names_full: self.names_are_full(),
             quotas: totals.quotas,
+            habits: self.habits()?,
         })
     }
 

@@ -24,6 +24,7 @@ impl Leader {
                 self.coordinator.lock().forgive_silence(now);
                 self.fleet.lock().forgive_silence(now);
             }
+            self.observe().await?;
             let map = self.cluster_map()?;
             let expired = {
                 let mut coordinator = self.coordinator.lock();

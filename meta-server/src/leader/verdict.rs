@@ -126,6 +126,8 @@ fn remarks(status: &Status, facts: &Facts) -> Vec<String> {
         facts.new_shape.filter(|shape| shape.code != code).map(|shape| {
             format!("With {} block servers up, new stripes are {}, not {code}.", shape.code.width(), shape.code)
         }),
+        names(status, |block| block.asleep)
+            .map(|names| format!("Asleep, as usual at this hour, and waited for: {names}.")),
         names(status, |block| block.written_off && block.shards == 0)
             .map(|names| format!("Gone, with all shards rebuilt elsewhere: {names}. `dfs remove` forgets a server.")),
         names(status, |block| block.draining && block.shards == 0)
@@ -149,7 +151,7 @@ fn remarks(status: &Status, facts: &Facts) -> Vec<String> {
 pub fn judge(status: &mut Status, facts: &Facts) {
     status.tolerates = tolerance(status, facts);
     let metas = status.metas.iter().filter(|meta| !meta.up).map(|meta| &*meta.name);
-    let blocks = status.blocks.iter().filter(|block| !block.up && !block.replaced);
+    let blocks = status.blocks.iter().filter(|block| !block.up && !block.replaced && !block.asleep);
     let blocks = blocks.filter(|block| block.shards > 0 || !(block.written_off || block.draining));
     let silent: Vec<&str> = metas.chain(blocks.map(|block| &*block.name)).collect();
     status.health = match () {

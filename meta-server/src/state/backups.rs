@@ -67,7 +67,7 @@ impl Update<'_> {
             self.seal_backup(backup.id)?;
         }
         for session in self.txn.all::<Session>(Table::Sessions)? {
-            self.txn.delete(Table::Sessions.key().session(session.id));
+            self.end_session(session.id)?;
         }
         // A token may have been spent since.
         self.txn.clear(Table::Invitations);

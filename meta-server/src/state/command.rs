@@ -2,12 +2,14 @@
 
 use super::Cursor;
 use super::holders::HolderCommand;
+use super::policies::PolicyCommand;
 use super::snapshots::SnapshotCommand;
 use super::trash::TrashCommand;
 use super::users::UserCommand;
 use dfs_common::clock::Timestamp;
 use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
 use dfs_common::namespace::{Extent, Rights, Source};
+use dfs_common::policy::{Class, Storage};
 use dfs_common::quota::Account;
 use dfs_common::stripe::{Checksum, Code, Layout, ShardId};
 use dfs_common::trust::Authority;
@@ -73,10 +75,10 @@ pub enum Command {
         good: u64,
         bad: u64,
     },
-    /// Points extents at a new stripe that has their bytes, as far as they are unchanged.
+    /// Points extents at other places that have their bytes, as far as they are unchanged. It may bring a new stripe.
     Repack {
         term: u64,
-        layout: Layout,
+        new: Option<(Layout, Storage)>,
         moves: Vec<Move>,
     },
     /// Queues those of the shards that are garbage for erasing.
@@ -131,30 +133,55 @@ pub enum Command {
     ForgetEvents {
         before: [u64; 2],
     },
+    /// Keeps these parts of stripes for the session, until the stripe that it has named is settled.
+    Lend {
+        until: StripeId,
+        parts: Vec<(StripeId, Range<u32>)>,
+    },
+    Policies(PolicyCommand),
+    /// `None` leaves a label as it is.
+    Label {
+        server: ServerId,
+        class: Option<Option<Class>>,
+        always_on: Option<bool>,
+    },
+    /// For what percentage of an hour each block server was online, and who was at work in it.
+    NoteHour {
+        hour: i64,
+        servers: Vec<(ServerId, u8)>,
+        uids: Vec<u32>,
+    },
 }
 
-/// A range of a file, where its bytes were, and where they begin in a new stripe.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// A range of a file: the extents that had its bytes, and those that are to have them. Each list covers it, in order.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Move {
     pub inode: InodeId,
-    pub offset: u64,
-    pub len: u32,
-    pub from: Origin,
-    pub start: u32,
+    pub from: Vec<Origin>,
+    pub to: Vec<Extent>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// An extent, without any inline bytes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Origin {
-    Inline(Checksum),
-    Stripe { stripe: StripeId, start: u32 },
+    Inline(Range<u64>, Checksum),
+    Stored(Extent),
 }
 
 impl Origin {
     pub fn of(extent: &Extent) -> Self {
         match extent.source {
-            Source::Inline { checksum, .. } => Self::Inline(checksum),
-            Source::Stripe { stripe, start, .. } => Self::Stripe { stripe, start },
+            Source::Inline { checksum, .. } => Self::Inline(extent.offset..extent.end(), checksum),
+            Source::Stripe { .. } => Self::Stored(extent.clone()),
         }
+    }
+}
+
+impl Move {
+    fn weight(&self) -> usize {
+        let stored =
+            self.from.iter().filter_map(|origin| if let Origin::Stored(extent) = origin { Some(extent) } else { None });
+        64 * (self.from.len() + self.to.len()) + stored.chain(&self.to).map(Extent::weight).sum::<usize>()
     }
 }
 
@@ -165,7 +192,10 @@ impl Command {
             Self::Commit(batch) => batch.changes.iter().map(|change| change.op.weight()).sum(),
             Self::Purge(inodes) => 9 * inodes.len(),
             Self::MarkBad(shards) => 32 * shards.len(),
-            Self::Repack { moves, .. } => 64 * moves.len(),
+            Self::Repack { moves, .. } => moves.iter().map(Move::weight).sum(),
+            Self::Lend { parts, .. } => 40 * parts.len(),
+            Self::Policies(PolicyCommand::Inherit(inodes) | PolicyCommand::Advance(inodes)) => 9 * inodes.len(),
+            Self::NoteHour { servers, uids, .. } => 6 * (servers.len() + uids.len()),
             Self::Discard { shards, .. } => 32 * shards.len(),
             Self::Unpin(stripes) => 24 * stripes.len(),
             Self::Trash(command) => command.weight(),
@@ -178,7 +208,7 @@ impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Commit(batch) => write!(f, "batch {} of session {}", batch.number, batch.session),
-            Self::Repack { layout, .. } => write!(f, "repacking into stripe {}", layout.stripe),
+            Self::Repack { moves, .. } => write!(f, "repacking {} ranges", moves.len()),
             other => write!(f, "{other:?}"),
         }
     }

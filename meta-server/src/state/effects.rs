@@ -1,10 +1,10 @@
 //! Writes the namespace rules' effects, and keeps the reverse indexes and the totals in step with them.
 
 use super::keys::{self, Key, Table};
-use super::{Packable, Stamped, StripeRecord, Update, Use, damaged};
+use super::{Packable, Stamped, Update, Use, chunks, damaged};
 use bytes::Bytes;
 use dfs_common::ids::InodeId;
-use dfs_common::namespace::{Effect, Entry, Extent, Inode, Source};
+use dfs_common::namespace::{Effect, Entry, Extent, Inode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::io;
@@ -92,6 +92,9 @@ impl Update<'_> {
         if (inode.links == 0) != old.as_ref().is_some_and(|old| old.links == 0) {
             self.mark_orphan(id, inode.links == 0)?;
         }
+        if old.as_ref().is_some_and(|old| old.policy != inode.policy) {
+            self.note_new_policy(id, &inode)?;
+        }
         self.count_inode(id, old.as_ref(), &inode)?;
         self.put_stamped(keys::inode(id), inode);
         Ok(())
@@ -167,7 +170,7 @@ impl Update<'_> {
                 total.checked_sub(len).ok_or_else(|| damaged("a count of bytes in use"))
             }
         };
-        let Source::Stripe { stripe, start, stored_len } = extent.source else {
+        let Some((stripe, used)) = Use::of(id, extent) else {
             self.totals.inline_bytes = adjust(self.totals.inline_bytes)?;
             if extent.inline_len() > TINY_BYTES {
                 self.totals.packable_bytes = adjust(self.totals.packable_bytes)?;
@@ -176,15 +179,9 @@ impl Update<'_> {
             }
             return Ok(());
         };
-        let old = self.txn.stripe(stripe)?.ok_or_else(|| damaged("an extent's stripe is missing"))?;
-        let new = StripeRecord {
-            used_bytes: adjust(old.used_bytes)?,
-            shared: old.shared || (added && self.sharing),
-            ..old.clone()
-        };
-        let used = Use { inode: id, offset: extent.offset, range: start..start + stored_len };
+        let record = self.count_bytes(stripe, used.share, added)?;
         self.txn.set(Table::StripeUses.key().stripe(stripe).inode(id).number(extent.end()), added.then_some(&used));
-        self.doubtful_stripes.extend((!added).then_some(stripe));
-        self.replace_stripe(Some(&old), Some(&new))
+        chunks::keys_of(id, extent).into_iter().for_each(|key| self.txn.set(key, added.then_some(&())));
+        if added { self.note_extent(id, extent, record.shape.storage) } else { Ok(()) }
     }
 }

@@ -134,7 +134,7 @@ impl Txn<'_> {
         let Some(Snapshot { epoch, .. }) = self.snapshot_in(id.realm())? else { return Ok((extents, end)) };
         let shadows = past(&Table::Extents.key().inode(id.live()));
         let shadows = self.list::<InodeId>(&shadows, &shadows.clone().number(epoch + 1), usize::MAX)?;
-        let weight = |extent: &Extent| EXTENT_WEIGHT + extent.inline_len();
+        let weight = |extent: &Extent| EXTENT_WEIGHT + extent.weight();
         for keeper in shadows.into_iter().map(|(_, shadow)| shadow).chain([id.live()]) {
             let (from, mut bytes) = (keys::extent(keeper, offset.saturating_add(1)), 0);
             self.scan(&Table::Extents.key().inode(keeper), &from, |_, stamped: Stamped<Extent>| {

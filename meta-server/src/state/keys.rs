@@ -2,6 +2,7 @@
 
 use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
 use dfs_common::namespace::Name;
+use dfs_common::policy::{Class, Storage};
 use dfs_common::quota::Account;
 use dfs_common::stripe::ShardId;
 use dfs_common::stripe::placement::Shape;
@@ -90,6 +91,14 @@ pub enum Table {
     History = b'h',
     Repeats = b'j',
     Graves = b'f',
+    /// See `policies`, for these two.
+    Unpassed = b'D',
+    Unconverted = b'F',
+    /// See `chunks`, for these two.
+    Chunks = b'c',
+    Loans = b'l',
+    /// uid → the uid, and its `Rhythm`
+    Rhythms = b'W',
 }
 
 #[derive(Clone)]
@@ -194,7 +203,13 @@ pub fn cursor(job: &str, server: ServerId) -> Key {
 
 pub fn shape(table: Table, shape: Shape) -> Key {
     let (data, parity) = shape.code.into();
-    table.key().with(&[data, parity, shape.per_zone, shape.per_host])
+    let key = table.key().with(&[data, parity, shape.per_zone, shape.per_host]);
+    if shape.storage == Storage::default() {
+        return key.with(&[0]);
+    }
+    let (wanted_data, wanted_parity) = shape.storage.code.map_or((0, 0), Into::into);
+    let key = key.with(&[1, wanted_data, wanted_parity, shape.strays, shape.storage.class.is_some().into()]);
+    key.with(shape.storage.class.as_ref().map_or(&[], Class::padded))
 }
 
 /// The position and the name in an entry's key, or the directory and the name in a key of `Parents`.

@@ -4,6 +4,7 @@
 //! at all.
 
 mod backups;
+pub mod chunks;
 mod command;
 mod effects;
 mod frozen;
@@ -13,8 +14,10 @@ pub mod holders;
 pub mod keys;
 mod past;
 mod paths;
+pub mod policies;
 mod records;
 mod repack;
+mod rhythms;
 mod servers;
 mod sessions;
 mod settings;
@@ -127,7 +130,7 @@ impl Update<'_> {
             Command::GrantInodes { session, count } => return self.grant_inodes(*session, *count),
             Command::Commit(batch) => self.commit(batch)?,
             Command::EndSession(_) if !self.safeguards.fencing => {}
-            Command::EndSession(session) => self.txn.delete(Table::Sessions.key().session(*session)),
+            Command::EndSession(session) => self.end_session(*session)?,
             Command::Format { generation, code, uid, gid, time, authority, settings }
                 if self.totals.next_inode == 0 =>
             {
@@ -157,7 +160,7 @@ impl Update<'_> {
             Command::MarkBad(shards) => self.mark_bad(shards)?,
             Command::Lead { term } => self.lead(*term)?,
             Command::Moved { from, to, good, bad, .. } => self.move_stripe(from, to, *good, *bad)?,
-            Command::Repack { layout, moves, .. } => self.repack(layout, moves)?,
+            Command::Repack { new, moves, .. } => self.repack(new.as_ref(), moves)?,
             Command::Discard { server, shards, .. } => self.discard(*server, shards)?,
             Command::Unpin(stripes) => self.doubtful_stripes.extend(stripes),
             Command::SaveCursor { job, server, cursor } => self.txn.put(keys::cursor(job, *server), cursor),
@@ -177,6 +180,10 @@ impl Update<'_> {
             Command::Age { from, millis } if *from == self.totals.uptime => self.totals.uptime += millis,
             Command::Age { .. } => {}
             Command::ForgetEvents { before } => self.forget_events(*before)?,
+            Command::Lend { until, parts } => self.lend(*until, parts)?,
+            Command::Policies(command) => self.policies(command)?,
+            Command::Label { server, class, always_on } => self.label(*server, *class, *always_on)?,
+            Command::NoteHour { hour, servers, uids } => self.note_hour(*hour, servers, uids)?,
         }
         Ok(Outcome::Done)
     }

@@ -78,7 +78,12 @@ impl Txn<'_> {
                 let Some(file) = files.get_mut(&used.inode) else { break };
                 let first =
                     used.offset + u64::from(index as u32 * layout.shard_bytes() + part.start - used.range.start);
-                add_range(&mut file.ranges, (first, first + part.len() as u64));
+                // The frames of a compressed extent may lie anywhere in it.
+                let is_in_place = used.range.len() == used.len as usize && used.share == used.len;
+                add_range(
+                    &mut file.ranges,
+                    if is_in_place { (first, first + part.len() as u64) } else { (used.offset, used.end()) },
+                );
             }
             Ok(true)
         })

@@ -4,12 +4,14 @@ use dfs_common::clock::Timestamp;
 use dfs_common::ids::{InodeId, ServerId, SessionId};
 use dfs_common::namespace::Rights;
 use dfs_common::quota::Quotas;
-use dfs_common::stripe::placement::Shape;
+use dfs_common::rhythm::{Hours, Rhythm};
+use dfs_common::stripe::placement::{Labels, Shape};
 use dfs_common::stripe::{Layout, ShardId};
 use dfs_common::wire::meta::Registration;
 use dfs_common::wire::status::Restore;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
+use std::time::Duration;
 
 /// Wraps each inode, entry, extent and xattr, and each row of the index of names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,6 +67,12 @@ pub struct Totals {
     pub trash_bytes: u64,
     /// The events in the history, and the repeats, from the oldest that is kept.
     pub events: [Range<u64>; 2],
+    /// Some inode has had another policy than the default.
+    pub has_policies: bool,
+    /// Rows of the tables of these names.
+    pub unpassed: u64,
+    pub unconverted: u64,
+    pub loans: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -85,7 +93,7 @@ pub struct Session {
 pub struct StripeRecord {
     pub layout: Layout,
     pub shape: Shape,
-    /// The sum over the extents that use it. At zero the stripe is dead.
+    /// The sum of the shares of the extents that use it, and of what is lent of it. At zero the stripe is dead.
     pub used_bytes: u64,
     /// A copy has shared some of it, so `used_bytes` may count bytes twice.
     pub shared: bool,
@@ -114,12 +122,24 @@ pub struct BlockRecord {
     /// It was silent for `repair-after`, and has not been heard since.
     pub written_off: bool,
     pub draining: bool,
+    pub labels: Labels,
+    pub rhythm: Rhythm,
 }
 
 impl BlockRecord {
     /// Whether its shards are to be rebuilt.
     pub fn is_gone(&self) -> bool {
         self.replaced || self.written_off
+    }
+
+    /// When it is usually online.
+    pub fn hours(&self) -> Hours {
+        if self.labels.always_on || self.is_gone() { Hours::ALL } else { self.rhythm.online() }
+    }
+
+    /// The part of a silence that counts towards `repair-after`.
+    pub fn unexcused(&self, silence: Duration, now: Timestamp) -> Duration {
+        if self.labels.always_on { silence } else { self.rhythm.unexcused(silence, now) }
     }
 }
 

@@ -3,11 +3,13 @@
 use super::keys::{self, Table};
 use super::{BlockRecord, Cursor, Load, Txn, Update};
 use dfs_common::ids::ServerId;
+use dfs_common::policy::Class;
 use dfs_common::stripe::ShardId;
+use dfs_common::stripe::placement::Labels;
 use dfs_common::wire::meta::Registration;
 use std::io;
 
-/// The cursor of this name is set while a server's stripes have shapes from its former host or zone.
+/// The cursor of this name is set while a server's stripes have shapes from its former host, zone or class.
 pub const RELABELLED: &str = "relabelled";
 
 impl Txn<'_> {
@@ -42,7 +44,7 @@ impl Update<'_> {
         }) {
             self.txn.put(keys::cursor(RELABELLED, id), &Cursor { done: 1, ..Cursor::default() });
         }
-        let draining = before.is_some_and(|old| old.draining);
+        let (draining, labels, rhythm) = before.map(|old| (old.draining, old.labels, old.rhythm)).unwrap_or_default();
         for old in self.txn.all::<BlockRecord>(Table::BlockServers)? {
             if old.registration.name == registration.name && old.registration.address == registration.address {
                 self.put_server(&BlockRecord { replaced: true, ..old });
@@ -54,6 +56,8 @@ impl Update<'_> {
             replaced: false,
             written_off: false,
             draining,
+            labels,
+            rhythm,
         });
         Ok(())
     }
@@ -64,6 +68,20 @@ impl Update<'_> {
             self.put_server(&record);
         }
         Ok(())
+    }
+
+    pub(super) fn label(
+        &mut self,
+        id: ServerId,
+        class: Option<Option<Class>>,
+        always_on: Option<bool>,
+    ) -> io::Result<()> {
+        if class.is_some() {
+            self.txn.put(keys::cursor(RELABELLED, id), &Cursor { done: 1, ..Cursor::default() });
+        }
+        self.edit_server(id, |BlockRecord { labels, .. }| {
+            *labels = Labels { class: class.unwrap_or(labels.class), always_on: always_on.unwrap_or(labels.always_on) }
+        })
     }
 
     pub(super) fn drop_server(&mut self, id: ServerId) -> io::Result<()> {

@@ -2,10 +2,13 @@
 
 use super::keys::Table;
 use super::{Outcome, Rejection, Session, Update, refuse};
-use dfs_common::ids::{InodeId, SessionId};
-use dfs_common::namespace::{self, Extent, Op, Rights, Source};
+use dfs_common::ids::{InodeId, SessionId, StripeId};
+use dfs_common::namespace::{self, Extent, Op, Rights};
+use dfs_common::policy::Storage;
+use dfs_common::stripe::Layout;
 use dfs_common::wire::meta::{Batch, MAX_INODES_PER_GRANT, MetaError};
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::io;
 use std::ops::Range;
 
 const MAX_SESSIONS: usize = 10_000;
@@ -32,6 +35,11 @@ impl Update<'_> {
             }
         };
         Ok(Outcome::Session(session.id, self.extend_grant(session, FIRST_INODE_GRANT)))
+    }
+
+    pub(super) fn end_session(&mut self, id: SessionId) -> io::Result<()> {
+        self.txn.delete(Table::Sessions.key().session(id));
+        self.end_loans(id, u64::MAX)
     }
 
     pub(super) fn grant_inodes(&mut self, id: SessionId, count: u32) -> Result<Outcome, Rejection> {
@@ -62,31 +70,28 @@ impl Update<'_> {
             return Err(refuse(format!("batch {} cannot follow batch {}", batch.number, session.last_batch)));
         }
         self.totals.commits += 1;
-        let mut new_stripes = HashMap::new();
+        let mut new_stripes = BTreeMap::new();
         for layout in &batch.stripes {
             let is_own = layout.stripe.session == session.id && layout.stripe.number >= session.settled_below;
             if !layout.is_well_formed() || !is_own || self.txn.stripe(layout.stripe)?.is_some() {
                 return Err(refuse(format!("stripe {} is not a new stripe of this session", layout.stripe)));
             }
-            new_stripes.insert(layout.stripe, layout.len);
-            self.add_stripe(layout)?;
+            new_stripes.insert(layout.stripe, (layout, false));
         }
         self.ledger.is_distrusted = session.rights != Rights::ALL;
         let mut has_trash = None;
         for change in &batch.changes {
+            self.sharing = matches!(change.op, Op::CopyRange { .. });
             let allowed = match &change.op {
                 Op::Create { inode, .. } => {
                     session.inodes.iter().any(|range| range.contains(inode)) && self.txn.find_inode(*inode)?.is_none()
                 }
-                Op::Write { extent: Extent { source: Source::Stripe { stripe, start, stored_len }, .. }, .. } => {
-                    new_stripes.get(stripe).is_some_and(|&len| start.saturating_add(*stored_len) <= len)
-                }
+                Op::Write { inode, extent } => self.admit_extent(session.id, &mut new_stripes, *inode, extent)?,
                 _ => true,
             };
             if !allowed {
                 return Err(refuse("a change uses an inode number or a stripe that is not the session's to use"));
             }
-            self.sharing = matches!(change.op, Op::CopyRange { .. });
             let effects = namespace::plan(&self.txn, change, session.rights)?;
             if !effects.is_empty() {
                 self.note_change(change, session.rights.actor(change.by))?;
@@ -94,9 +99,33 @@ impl Update<'_> {
             }
             self.write_all(effects)?;
         }
+        self.sharing = false;
+        for (layout, _) in new_stripes.into_values().filter(|(_, is_added)| !is_added) {
+            self.add_stripe(layout, Storage::default())?;
+        }
         let (last_batch, settled_below) =
             (batch.number.max(session.last_batch), batch.settled_below.max(session.settled_below));
         self.txn.put(Table::Sessions.key().session(session.id), &Session { last_batch, settled_below, ..session });
-        Ok(())
+        Ok(self.end_loans(session.id, settled_below)?)
+    }
+
+    /// Whether the session may write it. A new stripe gets its record here, under the policy of its first file.
+    fn admit_extent(
+        &mut self,
+        session: SessionId,
+        new_stripes: &mut BTreeMap<StripeId, (&Layout, bool)>,
+        file: InodeId,
+        extent: &Extent,
+    ) -> io::Result<bool> {
+        let Some((stripe, range)) = extent.place() else { return Ok(true) };
+        let Some((layout, is_added)) = new_stripes.get_mut(&stripe) else {
+            self.sharing = true;
+            return self.txn.is_lent(session, stripe, range);
+        };
+        if !std::mem::replace(is_added, true) {
+            let inode = if self.totals.has_policies { self.txn.find_inode(file)? } else { None };
+            self.add_stripe(layout, inode.map(|inode| inode.policy.storage).unwrap_or_default())?;
+        }
+        Ok(range.end <= layout.len)
     }
 }

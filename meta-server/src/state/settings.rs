@@ -17,11 +17,13 @@ enum Form {
     Span(u64),
     SpanOrOff(u64),
     Count,
+    Percent,
     Switch,
 }
 
 /// Each with its form and its default.
-const KNOWN: [(&str, Form, &str); 13] = [
+const KNOWN: [(&str, Form, &str); 14] = [
+    ("always-on-share", Form::Percent, "25%"),
     ("backup-every", Form::SpanOrOff(1), OFF),
     ("backup-keep", Form::Count, "2"),
     ("certificate-life", Form::Span(3), "365d"),
@@ -49,6 +51,10 @@ impl Form {
                 Ok(count @ 1..=100) => Ok(count.to_string()),
                 _ => Err("write a number from 1 to 100".into()),
             },
+            Self::Percent => match text.strip_suffix('%').map(|number| number.trim_end().parse::<u8>()) {
+                Some(Ok(percent @ 0..=100)) => Ok(format!("{percent}%")),
+                _ => Err("write a whole percentage with its sign, from 0% to 100%".into()),
+            },
             Self::Switch if text.eq_ignore_ascii_case(ON) => Ok(ON.into()),
             Self::Switch | Self::SpanOrOff(_) if text.eq_ignore_ascii_case(OFF) => Ok(OFF.into()),
             Self::Switch => Err("write on or off".into()),
@@ -63,6 +69,7 @@ impl Form {
 
 impl Settings {
     pub const HELP: &str = "\
+always-on-share   How many of a stripe's shards go to disks that are labelled always on, such as 25%
 backup-every      How often the leader backs the metadata up, or off
 backup-keep       How many of those backups are retained
 certificate-life  How long new certificates last; they are renewed after a third of it
@@ -110,6 +117,10 @@ trash-keep        How long removed files can be restored, or off";
     /// How long a dead stripe stays readable, for readers that looked it up just before it died.
     pub fn delete_grace(&self) -> Duration {
         self.span("delete-grace").unwrap_or(LONGEST)
+    }
+
+    pub fn always_on_percent(&self) -> u8 {
+        self.text("always-on-share").trim_end_matches('%').parse().unwrap_or(0)
     }
 
     pub fn certificate_life(&self) -> Duration {

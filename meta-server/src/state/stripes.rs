@@ -3,6 +3,8 @@
 use super::keys::{self, Table};
 use super::{Load, Rejection, StripeRecord, Txn, Update, damaged, refuse};
 use dfs_common::ids::{InodeId, ServerId, StripeId};
+use dfs_common::namespace::Extent;
+use dfs_common::policy::Storage;
 use dfs_common::stripe::placement::Shape;
 use dfs_common::stripe::{Layout, ShardId};
 use serde::{Deserialize, Serialize};
@@ -15,8 +17,21 @@ pub struct Use {
     pub inode: InodeId,
     /// In the file.
     pub offset: u64,
+    pub len: u32,
     /// Of the stripe.
     pub range: Range<u32>,
+    pub share: u32,
+}
+
+impl Use {
+    pub fn of(inode: InodeId, extent: &Extent) -> Option<(StripeId, Self)> {
+        let (stripe, range) = extent.place()?;
+        Some((stripe, Self { inode, offset: extent.offset, len: extent.len, range, share: extent.share() }))
+    }
+
+    pub fn end(&self) -> u64 {
+        self.offset + u64::from(self.len)
+    }
 }
 
 impl Txn<'_> {
@@ -58,12 +73,14 @@ impl Txn<'_> {
     }
 
     /// By the servers' present registrations.
-    pub fn shape_of(&self, layout: &Layout) -> io::Result<Shape> {
+    pub fn shape_of(&self, layout: &Layout, storage: Storage) -> io::Result<Shape> {
         let records = layout.servers.iter().filter_map(|&server| self.block_server(server).transpose());
         let records = records.collect::<io::Result<Vec<_>>>()?;
-        let homes: Vec<_> =
-            records.iter().map(|record| (&*record.registration.zone, &*record.registration.host)).collect();
-        Ok(Shape::of(layout.code, &homes))
+        let homes: Vec<_> = records
+            .iter()
+            .map(|record| (&*record.registration.zone, &*record.registration.host, record.labels.class))
+            .collect();
+        Ok(Shape::of(storage, layout.code, &homes))
     }
 }
 
@@ -96,6 +113,15 @@ impl Update<'_> {
         Ok(())
     }
 
+    /// Counts bytes of a stripe as in use, or as no longer so. Returns its record.
+    pub(super) fn count_bytes(&mut self, stripe: StripeId, bytes: u32, added: bool) -> io::Result<StripeRecord> {
+        let old = self.txn.stripe(stripe)?.ok_or_else(|| damaged("an extent's stripe is missing"))?;
+        let mut new = StripeRecord { shared: old.shared || (added && self.sharing), ..old.clone() };
+        adjust(&mut new.used_bytes, bytes.into(), added)?;
+        self.doubtful_stripes.extend((!added).then_some(stripe));
+        self.replace_stripe(Some(&old), Some(&new)).map(|()| new)
+    }
+
     fn count_placement(&mut self, StripeRecord { layout, shape, .. }: &StripeRecord, added: bool) -> io::Result<()> {
         let indexed = added.then_some(&layout.stripe);
         adjust(&mut self.totals.stripes, 1, added)?;
@@ -116,8 +142,8 @@ impl Update<'_> {
     }
 
     /// A server that has been dropped since the stripe was stored counts as a bad shard, so that repair finds it.
-    pub(super) fn add_stripe(&mut self, layout: &Layout) -> io::Result<()> {
-        let (shape, born) = (self.txn.shape_of(layout)?, self.totals.backup_epoch);
+    pub(super) fn add_stripe(&mut self, layout: &Layout, storage: Storage) -> io::Result<()> {
+        let (shape, born) = (self.txn.shape_of(layout, storage)?, self.totals.backup_epoch);
         let record = StripeRecord { layout: layout.clone(), shape, used_bytes: 0, shared: false, born, died: None };
         self.doubtful_stripes.insert(layout.stripe);
         self.replace_stripe(None, Some(&record))?;
@@ -162,7 +188,7 @@ impl Update<'_> {
         }
         let mask = self.txn.bad_shards(to.stripe)? & stayed & !good | bad | self.homeless(to)?;
         self.put_bad(to.stripe, mask);
-        let new = StripeRecord { layout: to.clone(), shape: self.txn.shape_of(to)?, ..old.clone() };
+        let new = StripeRecord { layout: to.clone(), shape: self.txn.shape_of(to, old.shape.storage)?, ..old.clone() };
         Ok(self.replace_stripe(Some(&old), Some(&new))?)
     }
 }

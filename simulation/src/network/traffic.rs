@@ -6,12 +6,12 @@ use crate::process::Process;
 use dfs_common::net::{Frame, Target};
 use dfs_common::trust::Role;
 use dfs_common::wire::block::{BlockCall, BlockRequest, BlockResult, BuildPart};
-use dfs_common::wire::meta::MetaRequest;
+use dfs_common::wire::meta::{MetaReply, MetaRequest, MetaResult};
 
 /// A client's longer requests are batches, which are not worth decoding.
 const SHORT_REQUEST_BYTES: usize = 256;
 
-/// Returns the background work that the request asks for, if faults are being injected.
+/// Returns what to count if the request succeeds. Background work counts only while faults are being injected.
 pub(super) fn observe(net: &Net, caller: &Process, target: &Target, request: &Frame) -> Option<&'static str> {
     if !target.certified_name.ends_with(&Role::Block.certified_name()) {
         if request.head.len() > SHORT_REQUEST_BYTES && caller.identity.role == Role::Host {
@@ -22,6 +22,7 @@ pub(super) fn observe(net: &Net, caller: &Process, target: &Target, request: &Fr
             MetaRequest::Commit(_) => caller.note_batch(),
             MetaRequest::OpenSession { .. } => caller.note_session_request(&request.head),
             MetaRequest::Heartbeat(_) => net.0.lock().leader.clone_from(&target.address),
+            MetaRequest::FindChunks(_) => return Some("chunks lent"),
             _ => {}
         }
         return None;
@@ -31,6 +32,7 @@ pub(super) fn observe(net: &Net, caller: &Process, target: &Target, request: &Fr
     }
     Some(match request.message::<BlockCall>().ok()?.request {
         BlockRequest::Delete { .. } => "job: collect",
+        BlockRequest::Decode { .. } => "job: convert",
         BlockRequest::List { verify: true, .. } => "job: scrub",
         BlockRequest::List { verify: false, .. } => "job: sweep",
         BlockRequest::Build(build) => match build.sources.iter().find(|old| old.stripe == build.target.stripe) {
@@ -44,7 +46,11 @@ pub(super) fn observe(net: &Net, caller: &Process, target: &Target, request: &Fr
 }
 
 pub(super) fn count_if_done(job: &str, reply: &Frame) {
-    if let Ok(Ok(_)) = reply.message::<BlockResult>() {
+    let is_done = match reply.message::<MetaResult>() {
+        Ok(Ok(MetaReply::Chunks { layouts, .. })) => !layouts.is_empty(),
+        _ => job.starts_with("job") && matches!(reply.message::<BlockResult>(), Ok(Ok(_))),
+    };
+    if is_done {
         journal::count(job);
     }
 }

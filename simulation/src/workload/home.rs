@@ -92,8 +92,12 @@ impl Worker {
             let end = self.model.current.files[&file].len().min(MAX_OFFSET);
             let offset = dice::one_of([0, end, rand::random_range(0..=end), rand::random_range(0..MAX_OFFSET)]);
             let len = rand::random_range(1..4 * KIB) + dice::one_of([0, 0, 50 * KIB, STRIPE_BYTES]);
+            // Some writes repeat others, and some shrink.
+            let (offset, len, seed) =
+                if dice::percent(20) { (0, STRIPE_BYTES, dice::one_of([0, 1])) } else { (offset, len, rand::random()) };
             let mut bytes = vec![0; len];
-            SmallRng::seed_from_u64(rand::random()).fill_bytes(&mut bytes);
+            SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+            bytes.iter_mut().filter(|_| seed % 2 == 0).for_each(|byte| *byte &= 3);
             let bytes = Bytes::from(bytes);
             let text = format!("writes {len} bytes at {offset} in file {file}");
             self.begin(mount, Step::Write { file, offset, bytes: bytes.clone() }, text).await?;

@@ -3,6 +3,7 @@
 mod home;
 pub mod keepsakes;
 mod mount;
+mod policies;
 mod shared;
 
 pub use mount::{Mount, Outcome, Trouble, USER, name};
@@ -43,6 +44,8 @@ pub struct Worker {
     /// Unacknowledged changes may be gone, since the client has crashed or has reported a loss.
     loss_allowed: bool,
     shared_percent: u32,
+    /// Of its steps, those that change its policy.
+    policy_percent: u32,
 }
 
 impl Worker {
@@ -67,11 +70,15 @@ impl Worker {
             snapshots: Vec::new(),
             loss_allowed: false,
             shared_percent,
+            policy_percent: dice::one_of([0, 8]),
         }
     }
 
     /// Makes the shared files, and the homes of so many clients.
     pub async fn prepare(&mut self, mount: &Mount, clients: usize) -> Outcome {
+        if dice::percent(50) {
+            policies::set_any(mount, InodeId::ROOT).await?;
+        }
         for number in 0..clients {
             let home = mount.make_directory(InodeId::ROOT, &format!("home{number}")).await?;
             mount.make_directory(home, "0").await?;
@@ -104,6 +111,7 @@ impl Worker {
             }
             let outcome = match (dice::percent(self.shared_percent), dice::one_of(SharedFile::ALL)) {
                 _ if dice::percent(15) => self.use_keepsakes(mount).await,
+                _ if dice::percent(self.policy_percent) => self.change_policy(mount).await,
                 (true, file) if dice::percent(50) => self.write_shared(mount, file).await,
                 (true, file) => self.read_shared(mount, file).await,
                 (false, _) => self.use_home(mount).await,

@@ -48,6 +48,7 @@ impl Mount {
             let world = Environment {
                 network: net.endpoint(process),
                 clock: process.clone(),
+                threads: process.threads(),
                 nonce: rand::random(),
                 rights: process.identity.rights,
             };

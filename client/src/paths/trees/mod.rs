@@ -16,6 +16,7 @@ use crate::{Client, Stat};
 use bytes::Bytes;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::Name;
+use dfs_common::policy::{Policy, PolicyPatch};
 use dfs_common::wire::tree::{TreeReply, TreeRequest};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -50,6 +51,26 @@ impl Filesystem {
     pub async fn directory(&self, path: &Path) -> Result<InodeId> {
         let Stat { id, inode, .. } = self.find(path, Last::Follow).await?;
         inode.require_directory().map(|()| id).at(path)
+    }
+
+    /// With `None`, the directory inherits all again. The code and the class are root's to choose.
+    #[doc(hidden)]
+    pub async fn set_policy(&self, path: &Path, patch: Option<PolicyPatch>) -> Result<()> {
+        let Stat { id, inode, .. } = self.find(path, Last::Follow).await?;
+        let is_for_root = patch.or(inode.own_policy.as_deref().copied()).is_some_and(PolicyPatch::sets_storage);
+        if !self.identity.acts_as_owner(&inode) {
+            return Err(Cause::new(libc::EPERM, "only the directory's owner, or root, may set its policy")).at(path);
+        } else if is_for_root && self.client.rights().squash_root {
+            return Err(Cause::new(libc::EPERM, "only an administrator chooses the code and the class")).at(path);
+        }
+        self.acting(self.client.set_policy(id, patch)).await.at(path)
+    }
+
+    /// The policy in force, and the part of it that is not inherited.
+    #[doc(hidden)]
+    pub async fn policy(&self, path: &Path) -> Result<(Policy, PolicyPatch)> {
+        let inode = self.find(path, Last::Follow).await?.inode;
+        Ok((inode.policy, inode.own_policy.map(|own| *own).unwrap_or_default()))
     }
 
     /// A path as the leader takes it. Its end need not exist, and its last symlink is not followed.

@@ -23,7 +23,7 @@ const PRELUDE: &str = r#"
 "#;
 
 /// A small cluster with the mounts `a` and `b`.
-fn mounted(options: &str) -> Cluster {
+pub fn mounted(options: &str) -> Cluster {
     let cluster = Cluster::start(&["--blocks", "3", "--ec", "2+1"]);
     cluster.mount("a", options);
     cluster.mount("b", options);
@@ -31,7 +31,7 @@ fn mounted(options: &str) -> Cluster {
 }
 
 #[track_caller]
-fn run(cluster: &Cluster, script: &str) -> String {
+pub fn run(cluster: &Cluster, script: &str) -> String {
     let mut command = bash(&format!("{PRELUDE}{script}"), cluster.root());
     succeed(command.env("DFS_CONFIG", cluster.config_path()).env("ROOT", cluster.root()).env("HOME", cluster.root()))
 }

@@ -6,6 +6,7 @@ use crate::rights::raw::Raw;
 use bytes::Bytes;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::*;
+use dfs_common::policy::PolicyPatch;
 use dfs_common::quota::{Account, Allowance, Amount, Claim};
 use dfs_common::wire::block::{BlockError, BlockRequest};
 use dfs_common::wire::meta::{MetaReply, MetaRequest};
@@ -189,6 +190,14 @@ async fn nothing_is_changed(scene: &Scene) {
     }
     ops.extend([frozen, scene.trashed].map(|from| Op::CopyRange { from, range: 0..9, to: own, offset: 0 }));
     ops.push(Op::SetAttr { inode: own, patch: AttrPatch { uid: Some(ALICE), ..Default::default() } });
+    ops.extend(
+        [Some(PolicyPatch { encrypt: Some(false), ..Default::default() }), None]
+            .map(|patch| Op::SetPolicy { dir: home, patch }),
+    );
+    ops.push(Op::SetPolicy {
+        dir: mine,
+        patch: Some(PolicyPatch { code: Some("1+2".parse().ok()), ..Default::default() }),
+    });
     for op in ops {
         let mut bob = Raw::open(&scene.login("bob")).await;
         assert!(bob.try_change(op.clone()).await.is_err(), "{op:?}");

@@ -5,8 +5,11 @@ use super::*;
 use dfs_common::grant::Scope;
 use dfs_common::ids::{InodeId, ServerId, SessionId};
 use dfs_common::namespace::Rights;
+use dfs_common::reduction::Owner;
+use dfs_common::wire::block::RelayRequest;
 use dfs_common::wire::block::{BlockError, Build};
 use dfs_common::wire::enrolment::Invitation;
+use dfs_common::wire::meta::FindChunks;
 use dfs_common::wire::meta::{Batch, Heartbeat, Member, MetaResult, Orders, Presence, Registration};
 use dfs_common::wire::session::Attach;
 use dfs_common::wire::tree::TreeRequest;
@@ -26,12 +29,12 @@ fn may_ask(request: &MetaRequest) -> &'static [Role] {
         Raft | Join(_) | Presence(_) => &[Role::Meta],
         Heartbeat(_) => &[Role::Block],
         Attach(_) | OpenSession { .. } | CloseSession(_) | GrantInodes { .. } | Commit(_) | GrantRange { .. } => MOUNTS,
-        Users(UserRequest::List) => MOUNTS,
+        Users(UserRequest::List) | FindChunks(_) | Conversion => MOUNTS,
         Users(_) | Tree { request: TreeRequest::SetQuota { .. }, .. } => &[Role::Admin],
         ReportBad { .. } | Usage { .. } | Status | Tree { .. } => MOUNTS,
         Set { .. } | Invite(_) | Members | Revoke { .. } | Remove { .. } | Drain { .. } => &[Role::Admin],
         Jobs | StartJob { .. } | Fsck { .. } | Backup { .. } | Backups | ForgetBackup { .. } => &[Role::Admin],
-        FinishRestore => &[Role::Admin],
+        FinishRestore | Label { .. } => &[Role::Admin],
     }
 }
 
@@ -85,6 +88,14 @@ fn meta_requests(signer: &Signer) -> Vec<MetaRequest> {
         MetaRequest::Login(Login { name: name(), password: Password(name()), public_key: Bytes::new(), first: None }),
         MetaRequest::Users(UserRequest::Remove { name: name() }),
         MetaRequest::Tree { request: TreeRequest::Settle, acting_as: None },
+        MetaRequest::FindChunks(FindChunks {
+            stripe: signer.shard().stripe,
+            owner: Owner { uid: 0, top: InodeId::ROOT },
+            policy: Default::default(),
+            digests: vec![],
+        }),
+        MetaRequest::Label { name: name(), class: None, always_on: None },
+        MetaRequest::Conversion,
     ]
 }
 
@@ -162,11 +173,13 @@ async fn a_block_server_refuses_each_role_what_it_may_not_ask_whatever_its_grant
         (signer.put(), shard_users),
         (BlockRequest::Get { shard, range: 0..1 }, shard_users),
         (BlockRequest::Delete { shards: vec![shard] }, &[Role::Meta]),
-        (BlockRequest::Decode { shard, range: 0..1 }, MOUNTS),
+        (BlockRequest::Decode { shard, range: 0..1 }, &[Role::Admin, Role::Host, Role::User, Role::Meta]),
         (BlockRequest::Build(build), &[Role::Meta]),
         (BlockRequest::List { after: None, limit: 1, verify: false }, &[Role::Meta]),
         (BlockRequest::Orders(orders), &[Role::Meta]),
         (BlockRequest::Verify(shard), &[Role::Meta]),
+        (BlockRequest::Relay(RelayRequest::Listen), &[Role::Block]),
+        (BlockRequest::Relay(RelayRequest::Answer(0)), &[Role::Block]),
     ];
     let guest = Quic::guest(signer.authority.pin().unwrap()).unwrap();
     says(call_block(&guest, &block, None, BlockRequest::Ping).await, "Untrusted");

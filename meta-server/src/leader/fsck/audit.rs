@@ -7,9 +7,10 @@ use super::MAX_LISTED;
 use crate::state::keys::{self, Key, Table};
 use crate::state::{BackupRecord, BlockRecord, Session, Totals, Txn};
 use dfs_common::codec;
-use dfs_common::ids::{InodeId, ServerId};
+use dfs_common::ids::{InodeId, ServerId, StripeId};
 use dfs_common::kv::Kv;
 use dfs_common::quota::Amount;
+use dfs_common::rhythm::Rhythm;
 use dfs_common::stripe::ShardId;
 use dfs_common::wire::report::FsckReport;
 use serde::de::DeserializeOwned;
@@ -20,7 +21,8 @@ use std::io;
 const ROWS_PER_PROGRESS: u64 = 1024;
 
 /// The tables whose every row belongs to an inode or a stripe.
-const DEPENDENT: [(Table, &str); 18] = [
+const DEPENDENT: [(Table, &str); 19] = [
+    (Table::Chunks, "the index of chunks"),
     (Table::Tallies, "the tallies of trees and users"),
     (Table::Trashed, "the index of the trash"),
     (Table::Realms, "the index of snapshots"),
@@ -49,9 +51,9 @@ pub fn check_metadata(state: &dyn Kv) -> io::Result<FsckReport> {
 
 /// `go_on` gets the rows done and their total.
 pub fn check(state: &dyn Kv, go_on: &mut dyn FnMut(u64, u64) -> bool) -> io::Result<FsckReport> {
-    let (report, stated, counted, claimed, reachable, owned) = Default::default();
+    let (report, stated, counted, claimed, reachable, owned, lent) = Default::default();
     let mut audit =
-        Audit { kv: state, state: Txn::new(state), go_on, report, stated, counted, claimed, reachable, owned };
+        Audit { kv: state, state: Txn::new(state), go_on, report, stated, counted, claimed, reachable, owned, lent };
     audit.guarded("the totals", |audit| audit.state.totals().map(|totals| audit.stated = totals))?;
     audit.guarded("the settings", |audit| audit.state.settings().map(drop))?;
     audit.guarded("the cluster's authority", |audit| audit.state.authority().map(drop))?;
@@ -92,6 +94,8 @@ pub struct Audit<'a> {
     pub reachable: BTreeSet<InodeId>,
     /// By uid.
     pub owned: BTreeMap<u32, Amount>,
+    /// The bytes that are lent of each stripe.
+    pub lent: BTreeMap<StripeId, u64>,
 }
 
 /// Whose fault it is.
@@ -197,6 +201,9 @@ impl Audit<'_> {
 
     fn check_small_tables(&mut self) -> io::Result<()> {
         self.rows(&Table::BlockServers.key(), |_, _, _: BlockRecord| Ok(()))?;
+        self.rows(&Table::Rhythms.key(), |_, _, _: (u32, Rhythm)| Ok(()))?;
+        self.counted.unpassed = self.count_rows(Table::Unpassed)?;
+        self.counted.unconverted = self.count_rows(Table::Unconverted)?;
         self.rows(&Table::Backups.key(), |_, _, _: BackupRecord| Ok(()))?;
         self.rows(&Table::Sessions.key(), |audit, _, Session { id, inodes, .. }| {
             let Totals { generation, next_session, next_inode, .. } = audit.stated;
@@ -243,6 +250,9 @@ impl Audit<'_> {
                 ("the count of bytes to pack", of.packable_bytes),
                 ("the count of dead shards", of.dead_shards),
                 ("the count of snapshots", of.snapshots),
+                ("the count of loans", of.loans),
+                ("the count of directories that have a policy to pass on", of.unpassed),
+                ("the count of files to convert", of.unconverted),
                 ("the count of items in the trash", of.trash_items),
                 ("the count of bytes in the trash", of.trash_bytes),
                 ("the count of quotas on trees", of.quotas.trees.into()),

@@ -3,7 +3,7 @@
 use super::MAX_LISTED;
 use super::audit::{Audit, Subject};
 use crate::state::keys::{self, Table};
-use crate::state::{Packable, Stamped, TINY_BYTES, Use, damaged};
+use crate::state::{Packable, Stamped, TINY_BYTES, Use, chunks, damaged};
 use bytes::Bytes;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{Entry, Extent, Inode, Kind, Source};
@@ -148,7 +148,7 @@ impl Audit<'_> {
     }
 
     fn check_source(&mut self, id: InodeId, extent: &Extent) -> io::Result<()> {
-        let (subject, &Extent { offset, len, .. }) = (Subject::Inode(id), extent);
+        let (subject, &Extent { len, .. }) = (Subject::Inode(id), extent);
         match extent.source {
             Source::Inline { ref bytes, checksum } => {
                 self.counted.inline_bytes += u64::from(len);
@@ -168,7 +168,8 @@ impl Audit<'_> {
                     self.lose(id, extent, &format!("is in stripe {stripe}, which is missing or too short"));
                 }
                 let key = Table::StripeUses.key().stripe(stripe).inode(id).number(extent.end());
-                self.expect(subject, &key, |found: Use| found == Use { inode: id, offset, range })
+                self.expect(subject, &key, |found: Use| Some((stripe, found)) == Use::of(id, extent))?;
+                chunks::keys_of(id, extent).iter().try_for_each(|key| self.expect(subject, key, |()| true))
             }
         }
     }

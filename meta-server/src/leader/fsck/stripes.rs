@@ -1,6 +1,7 @@
 //! Stripes' records, and every index and count that follows from them.
 
 use super::audit::{Audit, Subject};
+use crate::state::chunks::Loan;
 use crate::state::keys::{self, Table};
 use crate::state::{Load, StripeRecord, Use};
 use dfs_common::ids::{ServerId, StripeId};
@@ -11,6 +12,11 @@ use std::io;
 impl Audit<'_> {
     pub fn check_stripes(&mut self) -> io::Result<()> {
         let (mut loads, mut shapes) = (BTreeMap::<ServerId, Load>::new(), BTreeMap::<Shape, u64>::new());
+        self.rows(&Table::Loans.key(), |audit, _, loan: Loan| {
+            audit.counted.loans += 1;
+            loan.into_iter().for_each(|(stripe, part)| *audit.lent.entry(stripe).or_default() += part.len() as u64);
+            Ok(())
+        })?;
         self.rows(&Table::Stripes.key(), |audit, key, record: StripeRecord| {
             let layout = &record.layout;
             let name = format!("stripe {}", layout.stripe);
@@ -41,11 +47,12 @@ impl Audit<'_> {
     }
 
     fn check_use(&mut self, subject: Subject<'_>, record: &StripeRecord) -> io::Result<()> {
-        let (stripe, len, mut used_bytes) = (record.layout.stripe, u64::from(record.layout.len), 0);
+        let (stripe, len) = (record.layout.stripe, u64::from(record.layout.len));
+        let mut used_bytes = self.lent.remove(&stripe).unwrap_or(0);
         self.counted.stripe_bytes += len;
         self.counted.live_bytes += record.live_bytes();
         self.rows(&Table::StripeUses.key().stripe(stripe), |_, _, used: Use| {
-            used_bytes += used.range.len() as u64;
+            used_bytes += u64::from(used.share);
             Ok(())
         })?;
         self.compare(subject, "its count of bytes in use", record.used_bytes, used_bytes);

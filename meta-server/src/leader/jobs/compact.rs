@@ -1,6 +1,6 @@
 //! Rewrites what is live of partly dead stripes, emptiest first.
 
-use super::rewrite::{Gatherer, MAX_EXTENTS};
+use super::gathering::{Gatherer, MAX_EXTENTS};
 use super::{Job, Step};
 use crate::leader::Leader;
 use crate::state::Totals;

@@ -1,12 +1,22 @@
 //! Where a stripe's shards should go. It decides only.
 
 use dfs_common::ids::ServerId;
-use dfs_common::stripe::placement::{BlockServer, Shape, choose, place};
+use dfs_common::policy::Storage;
+use dfs_common::stripe::placement::{BlockServer, Shape, Wishes, choose, of_class, place};
 use dfs_common::stripe::{Code, Layout};
+use dfs_common::wire::session::Habits;
+use std::borrow::Cow;
+use std::sync::Arc;
 
 /// The block servers, as one step of a job sees them.
+#[derive(Clone, Default)]
 pub struct Sight {
+    /// That new stripes get.
     pub code: Code,
+    /// This and the next are for the stripe at hand.
+    pub storage: Storage,
+    pub wishes: Wishes,
+    pub habits: Arc<Habits>,
     /// Those that are expected to stay. A shard on any other is gone.
     pub servers: Vec<BlockServer>,
     /// Enough is free for stripes to grow by being narrowed.
@@ -23,12 +33,25 @@ pub struct Mending {
 }
 
 impl Sight {
+    /// For a stripe of this kind, and of this owner if that is known.
+    pub fn on_behalf_of(&self, storage: Storage, uid: Option<u32>) -> Cow<'_, Self> {
+        let wishes = uid.map_or(self.wishes, |uid| self.habits.wishes_of(uid));
+        if (storage, wishes) == (self.storage, self.wishes) {
+            return Cow::Borrowed(self);
+        }
+        Cow::Owned(Self { code: storage.code.unwrap_or(self.code), storage, wishes, ..self.clone() })
+    }
+
     pub fn server(&self, id: ServerId) -> Option<&BlockServer> {
         self.servers.iter().find(|server| server.id == id)
     }
 
     pub fn usable(&self) -> Vec<&BlockServer> {
-        self.servers.iter().filter(|server| server.up && server.takes_shards).collect()
+        of_class(
+            self.storage.class,
+            self.code,
+            self.servers.iter().filter(|server| server.up && server.takes_shards).collect(),
+        )
     }
 
     pub fn willing(&self) -> Vec<&BlockServer> {
@@ -46,20 +69,25 @@ impl Sight {
     }
 
     pub fn shape(&self, layout: &Layout) -> Shape {
-        Shape::on(layout.code, &layout.servers.iter().filter_map(|&id| self.server(id)).collect::<Vec<_>>())
+        Shape::on(
+            self.storage,
+            layout.code,
+            &layout.servers.iter().filter_map(|&id| self.server(id)).collect::<Vec<_>>(),
+        )
     }
 
     /// What a new stripe of this code would get.
     pub fn best_shape(&self, code: Code) -> Option<Shape> {
         let usable = self.usable();
         let code = code.narrowed_to(usable.len())?;
-        Some(Shape::on(code, &choose(Default::default(), &[], code.width(), &usable)?))
+        Some(Shape::on(self.storage, code, &choose(Default::default(), self.wishes, &[], code.width(), &usable)?))
     }
 
     /// The whole stripe again, under this code or as much of it as fits.
     pub fn recode(&self, layout: &Layout, code: Code) -> Option<Mending> {
         let code = code.narrowed_to(self.usable().len()).filter(|&code| code != layout.code)?;
-        let (_, servers) = place(layout.stripe, code, &self.willing()).filter(|(placed, _)| *placed == code)?;
+        let (_, servers) =
+            place(layout.stripe, code, self.wishes, &self.willing()).filter(|(placed, _)| *placed == code)?;
         Some(Mending { to: Layout { code, servers, ..layout.clone() }, store: (1 << code.width()) - 1 })
     }
 
@@ -81,13 +109,51 @@ impl Sight {
         let shunned = self.mask(layout, |server| server.is_some_and(|server| self.shunned.contains(&server.id)));
         let mut mending = Mending { to: layout.clone(), store: bad & !leaving & !shunned };
         let movers: Vec<_> = indexes(leaving).chain(indexes(bad & !leaving & shunned)).collect();
-        for (index, home) in
-            movers.iter().copied().zip(choose(layout.stripe, &kept, movers.len().min(others.len()), &others)?)
-        {
+        for (index, home) in movers.iter().copied().zip(choose(
+            layout.stripe,
+            self.wishes,
+            &kept,
+            movers.len().min(others.len()),
+            &others,
+        )?) {
             mending.to.servers[index] = home.id;
             mending.store |= 1 << index;
         }
         Some(mending).filter(|mending| mending.store != 0)
+    }
+
+    /// As [`Self::rehome`], but redundancy comes before the class.
+    pub fn rehome_anywhere(&self, layout: &Layout, leaving: u64, bad: u64) -> Option<Mending> {
+        let anywhere = || self.on_behalf_of(Storage { class: None, ..self.storage }, None).rehome(layout, leaving, bad);
+        self.rehome(layout, leaving, bad).or_else(|| self.storage.class.and_then(|_| anywhere()))
+    }
+
+    /// Whether a shard would be no less likely to be at hand on the second server than on the first.
+    pub fn serves_as_well(&self, from: ServerId, to: ServerId) -> bool {
+        let worse = |id| {
+            let server = self.server(id)?;
+            let is_stray = self.storage.class.is_some() && server.labels.class != self.storage.class;
+            Some([is_stray.into(), (!server.labels.always_on).into(), server.hours.misses(self.wishes.hours)])
+        };
+        worse(from).zip(worse(to)).is_some_and(|(from, to)| from.iter().zip(to).all(|(&from, to)| to <= from))
+    }
+
+    /// Moves one shard off a sleeping server, if just k can be read: one more failure would put the stripe out of reach.
+    pub fn wake(&self, layout: &Layout, bad: u64) -> Option<Mending> {
+        let asleep = self.mask(layout, |server| server.is_some_and(|server| server.asleep));
+        if asleep == 0 || (self.unreachable(layout) | bad).count_ones() as usize != layout.code.parity() {
+            return None;
+        }
+        (0..layout.code.width()).filter(|index| asleep >> index & 1 == 1).find_map(|index| {
+            let mut better = Self { roomy: false, ..self.clone() };
+            better
+                .servers
+                .iter_mut()
+                .for_each(|server| server.takes_shards &= self.serves_as_well(layout.servers[index], server.id));
+            better
+                .rehome(layout, 1 << index, 0)
+                .filter(|mending| self.shape(&mending.to).crowding() <= self.shape(layout).crowding())
+        })
     }
 
     /// Moves the fewest shards that leave the stripe spread as well as `best`.
@@ -95,13 +161,15 @@ impl Sight {
         let (mut kept, mut leaving) = (Vec::new(), 0);
         for (index, &id) in layout.servers.iter().enumerate() {
             kept.push(self.server(id)?);
-            let shape = Shape::on(layout.code, &kept);
+            let shape = Shape::on(self.storage, layout.code, &kept);
             if shape.per_zone > best.per_zone || shape.per_host > best.per_host {
                 kept.pop();
                 leaving |= 1 << index;
             }
         }
-        let better = |mending: &Mending| mending.to.code == layout.code && self.shape(&mending.to) < self.shape(layout);
+        let better = |mending: &Mending| {
+            mending.to.code == layout.code && self.shape(&mending.to).crowding() < self.shape(layout).crowding()
+        };
         self.rehome(layout, leaving, 0).filter(better)
     }
 }
@@ -114,18 +182,17 @@ mod tests {
     fn fleet(hosts: &str, gone: &[u32]) -> (Sight, Layout) {
         let server = |(host, id): (char, u32)| BlockServer {
             id: ServerId(id),
-            name: String::new(),
-            address: String::new(),
-            zone: String::new(),
+
             host: host.into(),
             up: true,
             takes_shards: true,
             free_bytes: 1 << 30,
+            ..BlockServer::default()
         };
         let servers = hosts.chars().zip(0..).filter(|(_, id)| !gone.contains(id)).map(server).collect();
         let layout =
             Layout { stripe: Default::default(), code: Code::DEFAULT, len: 1, servers: (0..6).map(ServerId).collect() };
-        (Sight { code: Code::DEFAULT, servers, roomy: true, shunned: Vec::new() }, layout)
+        (Sight { servers, roomy: true, ..Sight::default() }, layout)
     }
 
     #[test]
@@ -141,6 +208,21 @@ mod tests {
         assert_eq!(sight.rehome(&layout, 0b100, 0).unwrap().to.code.to_string(), "3+2");
         sight.roomy = false;
         assert_eq!(sight.rehome(&layout, 0b100, 0), None);
+    }
+
+    #[test]
+    fn sleep_moves_a_shard_only_when_none_is_to_spare() {
+        let (mut sight, layout) = fleet("abcdefg", &[]);
+        let sleep = |server: &mut BlockServer| (server.up, server.asleep) = (false, true);
+        sleep(&mut sight.servers[1]);
+        assert_eq!(sight.wake(&layout, 0), None);
+        sleep(&mut sight.servers[4]);
+        let mending = sight.wake(&layout, 0).unwrap();
+        assert_eq!((mending.to.servers[1], mending.store), (ServerId(6), 0b10));
+        // Not to a server that its owner would find asleep.
+        sight.servers[..6].iter_mut().for_each(|server| server.hours = dfs_common::rhythm::Hours::ALL);
+        sight.wishes.hours = dfs_common::rhythm::Hours::ALL;
+        assert_eq!(sight.wake(&layout, 0), None);
     }
 
     #[test]

@@ -6,10 +6,14 @@
 mod ages;
 mod collect;
 mod compact;
+mod convert;
+mod draft;
 mod expire;
+mod gathering;
 mod locate;
 mod mend;
 mod pack;
+mod reading;
 mod repair;
 mod rewrite;
 mod snapshots;
@@ -138,13 +142,16 @@ impl Board {
 
 impl Leader {
     pub(super) async fn run_jobs(self: &Arc<Self>) -> io::Result<()> {
-        let jobs: [Box<dyn Job>; 15] = [
+        let jobs: [Box<dyn Job>; 18] = [
             Box::new(Walk::new(repair::Repair)),
+            Box::new(Walk::new(repair::Cover)),
             Box::new(Walk::new(repair::Drain)),
             Box::new(Walk::new(spread::Spread)),
             Box::new(Walk::new(spread::Rebalance::default())),
             Box::new(pack::Pack::default()),
             Box::new(compact::Compact::default()),
+            Box::new(convert::Inherit::default()),
+            Box::new(convert::Convert::default()),
             Box::new(collect::Purge::default()),
             Box::new(collect::Erase::default()),
             Box::new(survey::Survey::sweep()),

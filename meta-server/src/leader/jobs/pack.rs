@@ -1,7 +1,7 @@
 //! Moves inline extents into shared stripes. It goes by inode, so the files of one directory end up together.
 
 use super::ages::Ages;
-use super::rewrite::Gatherer;
+use super::gathering::Gatherer;
 use super::{Job, Step};
 use crate::leader::Leader;
 use crate::state::Packable;

@@ -1,6 +1,6 @@
-//! Rebuilding shards that are bad or gone, and emptying servers that are about to go.
+//! Rebuilding shards that are bad or gone, standing in for sleeping servers, and emptying those about to go.
 //!
-//! Both read only the index of the servers concerned, so their cost does not grow with the filesystem.
+//! Each reads only the index of the servers concerned, so its cost does not grow with the filesystem.
 
 use super::mend::{Mending, Sight};
 use super::walk::{Policy, Source};
@@ -9,6 +9,7 @@ use crate::state::keys::Table;
 use crate::state::{BlockRecord, StripeRecord};
 use dfs_common::ids::ServerId;
 use std::io;
+use std::time::Duration;
 
 /// Only for showing progress.
 const MAX_BAD_COUNTED: usize = 4096;
@@ -62,7 +63,33 @@ impl Policy for Repair {
             return None;
         }
         let closed = sight.mask(layout, |server| server.is_some_and(|server| !server.takes_shards));
-        sight.rehome(layout, sight.mask(layout, |server| server.is_none()) | bad & closed, bad)
+        sight.rehome_anywhere(layout, sight.mask(layout, |server| server.is_none()) | bad & closed, bad)
+    }
+}
+
+/// A server's usual sleep starts no repair, except of the stripes that it leaves without a shard to spare.
+pub struct Cover;
+
+impl Policy for Cover {
+    const NAME: &str = "cover";
+    const STUCK: &str = "their servers are asleep, and none of them needs or can get a stand-in";
+
+    fn sources(&mut self, leader: &Leader, sight: &Sight) -> io::Result<Vec<Source>> {
+        if !sight.servers.iter().any(|server| server.asleep) {
+            return Ok(Vec::new());
+        }
+        let patience = leader.state().settings()?.repair_after().unwrap_or(Duration::MAX);
+        let asleep = loaded(leader, |record| {
+            sight.server(record.id).is_some_and(|server| server.asleep)
+                && leader.fleet.lock().silence(record, leader.now()) >= patience
+        })?;
+        let source =
+            |(id, stripes)| Source { prefix: Table::ServerStripes.key().server(id), tier: 0, stripes, then: None };
+        Ok(asleep.into_iter().map(source).collect())
+    }
+
+    fn mend(&mut self, sight: &Sight, _: usize, record: &StripeRecord, bad: u64) -> Option<Mending> {
+        sight.wake(&record.layout, bad)
     }
 }
 
@@ -87,6 +114,6 @@ impl Policy for Drain {
     /// The tier is the server.
     fn mend(&mut self, sight: &Sight, tier: usize, record: &StripeRecord, _: u64) -> Option<Mending> {
         let leaving = sight.mask(&record.layout, |server| server.is_some_and(|server| server.id.0 as usize == tier));
-        sight.rehome(&record.layout, leaving, 0)
+        sight.rehome_anywhere(&record.layout, leaving, 0)
     }
 }

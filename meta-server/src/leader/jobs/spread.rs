@@ -1,6 +1,6 @@
-//! Putting stripes right that are whole, but narrow, crowded on one host, or on disks fuller than the others.
+//! Putting stripes right that are whole, but narrow, crowded on one host, or on the wrong or the fullest disks.
 //!
-//! Both wait while any server is silent: what looks wrong then may only be the outage.
+//! Both wait while any server is silent and not just asleep: what looks wrong then may only be the outage.
 
 use super::mend::{Mending, Sight};
 use super::walk::{Policy, Source};
@@ -17,7 +17,7 @@ use std::io;
 const LEAST_SHORTFALL_BYTES: i64 = 8 * MIB as i64;
 
 fn is_calm(sight: &Sight) -> bool {
-    sight.servers.iter().all(|server| server.up)
+    sight.servers.iter().all(|server| server.up || server.asleep)
 }
 
 /// Only k grows: the redundancy that a stripe was written with stays.
@@ -25,6 +25,11 @@ fn could_widen(sight: &Sight, code: Code) -> bool {
     sight
         .best_shape(sight.code)
         .is_some_and(|best| best.code.parity() == code.parity() && best.code.data() > code.data())
+}
+
+/// Whether enough disks of the class are up for a stripe to be on those alone.
+fn has_class(sight: &Sight) -> bool {
+    sight.storage.class.is_some() && sight.usable().iter().all(|server| server.labels.class == sight.storage.class)
 }
 
 pub struct Spread;
@@ -39,8 +44,11 @@ impl Policy for Spread {
             return Ok(sources);
         }
         for (shape, stripes) in state.shapes()? {
-            let crowded = sight.best_shape(shape.code).is_some_and(|best| best.code == shape.code && best < shape);
-            if crowded || could_widen(sight, shape.code) {
+            let sight = &*sight.on_behalf_of(shape.storage, None);
+            let crowded = sight
+                .best_shape(shape.code)
+                .is_some_and(|best| best.code == shape.code && best.crowding() < shape.crowding());
+            if crowded || (shape.strays > 0 && has_class(sight)) || could_widen(sight, shape.code) {
                 sources.push(Source { prefix: keys::shape(Table::Shapes, shape), tier: 0, stripes, then: None });
             }
         }
@@ -60,6 +68,12 @@ impl Policy for Spread {
             None
         } else if could_widen(sight, layout.code) {
             sight.recode(layout, sight.code)
+        } else if sight.shape(layout).strays > 0 && has_class(sight) {
+            sight.rehome(
+                layout,
+                sight.mask(layout, |server| server.is_some_and(|server| server.labels.class != sight.storage.class)),
+                0,
+            )
         } else {
             let reshaped = || (sight.shape(layout) != record.shape).then(|| Mending { to: layout.clone(), store: 0 });
             sight.best_shape(layout.code).and_then(|best| sight.respread(layout, best)).or_else(reshaped)
@@ -76,7 +90,7 @@ pub struct Rebalance {
 
 impl Policy for Rebalance {
     const NAME: &str = "rebalance";
-    const STUCK: &str = "moving more would crowd a stripe's shards on one host";
+    const STUCK: &str = "moving more would crowd a stripe's shards on one host, or put them on less suitable disks";
 
     fn sources(&mut self, leader: &Leader, sight: &Sight) -> io::Result<Vec<Source>> {
         let (usable, mut servers) = (sight.usable(), Vec::new());
@@ -119,7 +133,10 @@ impl Policy for Rebalance {
         let before = sight.shape(layout);
         let fits = |home: &ServerId| {
             let after = sight.shape(&moved_to(*home));
-            !layout.servers.contains(home) && after.per_zone <= before.per_zone && after.per_host <= before.per_host
+            !layout.servers.contains(home)
+                && sight.serves_as_well(from, *home)
+                && after.per_zone <= before.per_zone
+                && after.per_host <= before.per_host
         };
         let short = self.excess.iter().filter(|(home, excess)| -**excess > bytes / 2 && fits(home));
         let home = *short.min_by_key(|(_, excess)| **excess)?.0;

@@ -104,7 +104,7 @@ impl Leader {
         };
         let (Some(record), sight) = (self.state().stripe(stripe)?, self.sight()?) else { return Ok(()) };
         let bad = self.state().bad_shards(stripe)? & !sight.unreachable(&record.layout);
-        match sight.rehome(&record.layout, 0, bad) {
+        match self.sight_for(&sight, &record)?.rehome_anywhere(&record.layout, 0, bad) {
             Some(mending) => self.mend(record.layout, mending).await.map(drop),
             None => Ok(()),
         }

@@ -13,6 +13,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use dfs_common::clock::Moment;
 use dfs_common::ids::ServerId;
+use dfs_common::stripe::placement::Labels;
 use dfs_common::stripe::{Code, Layout};
 use dfs_common::wire::block::{Build, BuildPart};
 use dfs_common::wire::status::Restore;
@@ -49,7 +50,7 @@ pub trait Policy: Send {
 }
 
 /// All that makes a walk start again when it changes.
-type Outline = (Code, Vec<(ServerId, bool, bool)>);
+type Outline = (Code, Vec<(ServerId, bool, bool, Labels)>);
 
 pub struct Walk<P> {
     policy: P,
@@ -118,7 +119,7 @@ impl<P: Policy> Job for Walk<P> {
             return Ok(Step::Idle);
         }
         let sight = leader.sight()?;
-        let servers = sight.servers.iter().map(|server| (server.id, server.up, server.takes_shards));
+        let servers = sight.servers.iter().map(|server| (server.id, server.up, server.takes_shards, server.labels));
         let outline = Some((sight.code, servers.collect()));
         if outline != self.outline {
             (self.outline, self.rest, self.rest_until, self.mended) = (outline, FIRST_REST, Moment::default(), 1);
@@ -138,7 +139,12 @@ impl<P: Policy> Job for Walk<P> {
             let claim = leader.claim(stripe, Purpose::Building);
             self.failed |= claim.is_none();
             if let Some((claim, record)) = claim.zip(state.stripe(stripe)?) {
-                let mending = self.policy.mend(&sight, source.tier, &record, state.bad_shards(stripe)?);
+                let mending = self.policy.mend(
+                    &*leader.sight_for(&sight, &record)?,
+                    source.tier,
+                    &record,
+                    state.bad_shards(stripe)?,
+                );
                 work.extend(mending.map(|mending| (claim, record.layout, mending)));
             }
             if work.len() == quota || visits == VISITS_PER_STEP {
@@ -192,7 +198,7 @@ impl Leader {
         }
         self.state().scan_uses(stripe, |used| {
             users.push(used.inode);
-            Ok(users.len() < super::rewrite::MAX_EXTENTS)
+            Ok(users.len() < super::gathering::MAX_EXTENTS)
         })?;
         self.coordinator.lock().announce_moves(users);
         Ok(true)

@@ -2,18 +2,21 @@
 
 use super::mend::Sight;
 use crate::leader::Leader;
-use crate::state::Command;
+use crate::state::{Command, StripeRecord};
 use bytes::Bytes;
 use dfs_common::codec;
 use dfs_common::grant::{Scope, stripe_tag};
 use dfs_common::ids::{ServerId, StripeId};
 use dfs_common::net::{Frame, Target};
+use dfs_common::stripe::placement::Wishes;
 use dfs_common::stripe::{Layout, ShardId};
 use dfs_common::trust::{Identity, Role};
 use dfs_common::wire::block::{BlockCall, BlockError, BlockReply, BlockRequest, BlockResult, Build};
 use dfs_common::wire::status::Restore;
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
 
@@ -45,10 +48,25 @@ impl Leader {
     pub(in crate::leader) fn sight(&self) -> io::Result<Sight> {
         let (state, now) = (self.state(), self.now());
         let (code, stored) = (state.settings()?.code(), state.totals()?.stripe_bytes);
+        let habits = Arc::new(self.habits()?);
+        let wishes = Wishes { always_on_percent: habits.always_on_percent, ..Wishes::default() };
         let fleet = self.fleet.lock();
         let mut servers = fleet.map(now);
         servers.retain(|server| fleet.record(server.id).is_some_and(|record| !record.is_gone()));
-        Ok(Sight { code, servers, roomy: fleet.is_roomy(stored, now), shunned: fleet.shunned(now) })
+        let (roomy, shunned) = (fleet.is_roomy(stored, now), fleet.shunned(now));
+        Ok(Sight { code, storage: Default::default(), wishes, habits, servers, roomy, shunned })
+    }
+
+    /// A stripe goes by the hours of its first file's owner.
+    pub(super) fn sight_for<'a>(&self, sight: &'a Sight, record: &StripeRecord) -> io::Result<Cow<'a, Sight>> {
+        let (state, mut uid) = (self.state(), None);
+        if !sight.habits.people.is_empty() {
+            state.scan_uses(record.layout.stripe, |used| {
+                uid = state.keeper_of(used.inode)?.map(|inode| inode.uid);
+                Ok(false)
+            })?;
+        }
+        Ok(sight.on_behalf_of(record.shape.storage, uid))
     }
 
     /// Whether it is known where every shard is, and enough servers are up for a new stripe.
@@ -70,8 +88,17 @@ impl Leader {
 
     /// `None` if the server does not answer.
     pub(in crate::leader) async fn send_to_block(&self, server: ServerId, call: Frame) -> Option<BlockResult> {
+        self.exchange(server, call).await.map(|(reply, _)| reply)
+    }
+
+    /// With the reply's body.
+    pub(super) async fn exchange(&self, server: ServerId, call: Frame) -> Option<(BlockResult, Bytes)> {
         let target = Target::server(Role::Block, server, &self.fleet.lock().record(server)?.registration.address);
-        timeout(CALL_LIMIT, self.server.network.call(&target, call)).await.ok()?.ok()?.message().ok()
+        timeout(CALL_LIMIT, self.server.network.call(&target, call))
+            .await
+            .ok()?
+            .ok()
+            .and_then(|reply| Some((reply.message().ok()?, reply.body)))
     }
 
     /// A `List` or a `Delete`. `None` if the server does not answer.

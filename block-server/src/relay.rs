@@ -1,0 +1,112 @@
+//! Introduces callers to block servers that can only dial out, and passes their datagrams on if they cannot meet.
+
+use crate::access::refused;
+use crate::measures::MEASURES;
+use dfs_common::ids::ServerId;
+use dfs_common::net::{Frame, FrameSink, FrameSource, NetError, Peer, Stream};
+use dfs_common::trust::Role;
+use dfs_common::wire::block::{BlockError, BlockReply, BlockResult, Knock, RelayRequest};
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+
+const MAX_TUNNELS: usize = 256;
+const QUEUED_KNOCKS: usize = 64;
+const ANSWER_LIMIT: Duration = Duration::from_secs(3);
+
+struct Listener {
+    address: SocketAddr,
+    knocks: mpsc::Sender<Knock>,
+}
+
+pub struct Relay {
+    listeners: Mutex<BTreeMap<ServerId, Listener>>,
+    unanswered: Mutex<BTreeMap<(ServerId, u64), oneshot::Sender<Stream>>>,
+    knocks: AtomicU64,
+    tunnels: Semaphore,
+}
+
+impl Default for Relay {
+    fn default() -> Self {
+        let (listeners, unanswered, knocks) = Default::default();
+        Self { listeners, unanswered, knocks, tunnels: Semaphore::new(MAX_TUNNELS) }
+    }
+}
+
+async fn reply(stream: &mut Stream, reply: BlockResult) -> Result<(), NetError> {
+    stream.sink.send(Frame::new(&reply)).await
+}
+
+async fn pass_on(source: &mut dyn FrameSource, sink: &mut dyn FrameSink) -> Result<(), NetError> {
+    loop {
+        let frame = source.receive().await?;
+        MEASURES.relayed_bytes.inc_by(frame.body.len() as u64);
+        sink.send(frame).await?;
+    }
+}
+
+impl Relay {
+    pub async fn serve(&self, peer: &Peer, request: RelayRequest, mut stream: Stream) -> Result<(), NetError> {
+        match (request, peer.address, peer.identity.server_id(Role::Block)) {
+            (RelayRequest::Listen, Some(address), Some(server)) => self.listen(server, address, stream).await,
+            (RelayRequest::Reach(server), Some(caller), _) => self.join(server, caller, stream).await,
+            (RelayRequest::Answer(number), _, Some(server)) => {
+                reply(&mut stream, Ok(BlockReply::Done)).await?;
+                self.unanswered.lock().remove(&(server, number)).map(|caller| caller.send(stream));
+                Ok(())
+            }
+            _ => reply(&mut stream, Err(refused("this caller cannot use a relay"))).await,
+        }
+    }
+
+    /// Until the server hangs up, or listens anew.
+    async fn listen(&self, server: ServerId, address: SocketAddr, mut stream: Stream) -> Result<(), NetError> {
+        let (knocks, mut queued) = mpsc::channel(QUEUED_KNOCKS);
+        self.listeners.lock().insert(server, Listener { address, knocks });
+        reply(&mut stream, Ok(BlockReply::Done)).await?;
+        let telling = async {
+            while let Some(knock) = queued.recv().await {
+                stream.sink.send(Frame::new(&knock)).await?;
+            }
+            Ok(())
+        };
+        tokio::select! {
+            ended = telling => ended,
+            ended = stream.source.receive() => ended.map(drop),
+        }
+    }
+
+    async fn join(&self, server: ServerId, caller: SocketAddr, mut near: Stream) -> Result<(), NetError> {
+        let Ok(_seat) = self.tunnels.try_acquire() else {
+            return reply(&mut near, Err(refused(format!("it relays for {MAX_TUNNELS} callers already")))).await;
+        };
+        let (address, mut far) = match self.knock(server, caller).await {
+            Ok(answered) => answered,
+            Err(error) => return reply(&mut near, Err(error)).await,
+        };
+        reply(&mut near, Ok(BlockReply::Reached(address))).await?;
+        tokio::select! {
+            ended = pass_on(&mut *near.source, &mut *far.sink) => ended,
+            // What is wrong with the server's half is no reason to close the caller's connection.
+            _ = pass_on(&mut *far.source, &mut *near.sink) => Ok(()),
+        }
+    }
+
+    async fn knock(&self, server: ServerId, caller: SocketAddr) -> Result<(SocketAddr, Stream), BlockError> {
+        let (number, (answer, answered)) = (self.knocks.fetch_add(1, Relaxed), oneshot::channel());
+        self.unanswered.lock().insert((server, number), answer);
+        let knocked = async {
+            let tell = |listener: &Listener| {
+                listener.knocks.try_send(Knock { number, caller }).ok().map(|()| listener.address)
+            };
+            let address = self.listeners.lock().get(&server).and_then(tell)?;
+            Some((address, tokio::time::timeout(ANSWER_LIMIT, answered).await.ok()?.ok()?))
+        };
+        let knocked = knocked.await;
+        self.unanswered.lock().remove(&(server, number));
+        knocked.ok_or_else(|| refused(format!("block server {server} does not answer here")))
+    }
+}

@@ -1,0 +1,82 @@
+//! From a run of a file's bytes to what is stored of it, under a policy. Clients do this as they write, and the leader
+//! as it packs and converts.
+
+mod chunks;
+mod frames;
+
+pub use chunks::{CHUNK_BYTES, Chunk, Chunks, Digest, MAX_CHUNKS, Owner};
+pub use frames::{FRAME_BYTES, Frames};
+
+use crate::ids::StripeId;
+use crate::namespace::{Encoding, Extent, Source};
+use crate::policy::Form;
+use bytes::Bytes;
+use std::io;
+use std::ops::Range;
+
+/// At most a stripe's length of a file.
+pub struct Run {
+    pub offset: u64,
+    pub bytes: Bytes,
+    pub form: Form,
+    /// Under deduplication. They cover the bytes.
+    pub chunks: Option<Chunks>,
+    /// For each chunk, where the same bytes are already stored.
+    pub known: Vec<Option<Extent>>,
+}
+
+pub struct Reduced {
+    /// They cover the run, in order.
+    pub extents: Vec<Extent>,
+    /// What must be in the new stripe. It is empty if all was known.
+    pub stored: Bytes,
+}
+
+impl Run {
+    /// `start` is where the stored bytes will begin in the stripe.
+    pub fn reduce(&self, stripe: StripeId, mut start: u32) -> io::Result<Reduced> {
+        let (mut extents, mut parts) = (Vec::<Extent>::new(), Vec::new());
+        for (range, known) in self.stretches() {
+            let (offset, len) = (self.offset + u64::from(range.start), range.len() as u32);
+            let chunks = self.chunks.as_ref().map(|chunks| Box::new(chunks.clip(range.clone())));
+            let extent = match known {
+                Some(known) => Extent { offset, chunks, ..known.clone() },
+                None => {
+                    let (encoding, stored) = self.encode(range)?;
+                    let source = Source::Stripe { stripe, start, stored_len: stored.len() as u32 };
+                    start += stored.len() as u32;
+                    parts.push(stored);
+                    Extent { offset, len, encoding, source, chunks }
+                }
+            };
+            let joined = extents.last().and_then(|last| last.adjoin(&extent));
+            extents.truncate(extents.len() - usize::from(joined.is_some()));
+            extents.push(joined.unwrap_or(extent));
+        }
+        Ok(Reduced { extents, stored: if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() } })
+    }
+
+    /// Each known chunk, and what lies between them.
+    fn stretches(&self) -> Vec<(Range<u32>, Option<&Extent>)> {
+        let (mut stretches, mut at, end) = (Vec::new(), 0, self.bytes.len() as u32);
+        for (chunk, known) in self.chunks.iter().flat_map(|chunks| &chunks.list).zip(&self.known) {
+            let fits =
+                |known: &&Extent| known.len == chunk.len && known.stripe().is_some() && known.form() == self.form;
+            if let Some(known) = known.as_ref().filter(fits) {
+                stretches.extend((at < chunk.start).then_some((at..chunk.start, None)));
+                stretches.push((chunk.range(), Some(known)));
+                at = chunk.range().end;
+            }
+        }
+        stretches.extend((at < end).then_some((at..end, None)));
+        stretches
+    }
+
+    fn encode(&self, range: Range<u32>) -> io::Result<(Encoding, Bytes)> {
+        let plain = self.bytes.slice(range.start as usize..range.end as usize);
+        if self.form == Form::default() {
+            return Ok((Encoding::Plain, plain));
+        }
+        Frames::seal(self.form, &plain).map(|(frames, stored)| (Encoding::Framed(Box::new(frames)), stored.into()))
+    }
+}

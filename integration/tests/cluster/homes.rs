@@ -1,0 +1,76 @@
+//! Block servers that sleep, or sit behind NAT, and planning for them.
+
+use crate::people::run;
+use dfs_integration::*;
+use serde_json::Value;
+use std::fs;
+use std::process::Command;
+
+#[test]
+fn a_block_server_behind_nat_stores_and_serves() {
+    succeed(Command::new(repository().join("scripts/check-nat")).env("DFS", binary()));
+}
+
+#[test]
+fn a_file_arrives_though_enough_of_its_servers_are_never_up_together() {
+    let cluster = Cluster::start(&[]);
+    let script = r#"
+        mkdir -p tree/in; head -c 9000000 /dev/urandom > tree/large; seq 300000 > tree/in/text; echo small > tree/in/small
+        dfs mkdir dfs:/d; dfs policy set dfs:/d --compress lz4 --encrypt on; dfs put -r tree dfs:/d; dfs set repair-after off
+        only() { for n in {1..6}; do [[ $* == *$n* ]] || kill -STOP "$(<data/block-$n/pid)"; done; }
+        wake() { for n in "$@"; do kill -CONT "$(<data/block-$n/pid)"; done; }
+        only 1 6
+        fails 'out of reach' dfs get -r --when-available --give-up-after 1s dfs:/d/tree copy; [[ ! -e copy ]]
+        kept=$(ls .dfs-gathering-*/ | wc -l); dfs get -r --when-available dfs:/d/tree copy & getting=$!
+        kill -STOP "$(<data/block-1/pid)" "$(<data/block-6/pid)"; wake 2
+        soon '(($(ls .dfs-gathering-*/ | wc -l) > kept + 3))'; kill -STOP "$(<data/block-2/pid)"; wake 5
+        wait $getting; diff -r tree copy; is "$(echo .dfs-gathering-*)" '.dfs-gathering-\*'"#;
+    run(&cluster, script);
+}
+
+/// Only the leader's wall clock is moved, through libfaketime.
+#[test]
+fn a_servers_usual_sleep_is_learnt_and_starts_no_rebuild() {
+    let cluster = Cluster::start(&["--blocks", "7"]);
+    cluster.kill(&["meta-1"]);
+    fs::write(cluster.root().join("clock"), "+0").unwrap();
+    let script = r#"
+        LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1) FAKETIME_TIMESTAMP_FILE=$PWD/clock FAKETIME_NO_CACHE=1 \
+            FAKETIME_DONT_FAKE_MONOTONIC=1 FAKETIME_FORCE_MONOTONIC_FIX=0 "$DFS" meta-server --config data/config/meta-1.toml &>meta.log &
+        first() { dfs status --json | json "[($1) for b in it['blocks'] if b['name'] == 'block-1'][0]"; }
+        advance() {
+            echo "+$1h" > clock.new; mv clock.new clock
+            soon "(( \$(dfs status --json | json \"-it['blocks'][1]['clock_skew_ms'] // 3599000\") >= $1 ))"
+        }
+        soon 'dfs set repair-after off'; head -c 30M /dev/urandom > noise; dfs put noise dfs:/
+        shards=$(first "b['shards']"); kill "$(<data/block-1/pid)"; soon '[[ $(first "b[\"up\"]") == False ]]'
+        is "$(first "b['asleep']")" False
+        for hours in 24 48 72; do advance $hours; done
+        soon '[[ $(first "b[\"asleep\"]") == True ]]'; dfs set repair-after 1s; is "$(dfs status)" '*Asleep*block-1*'
+        soon 'dfs jobs --json | json "[j[\"state\"] for j in it if j[\"name\"] == \"cover\"]" | grep -q waiting'
+        is "$(first "b['written_off'], b['shards']" | tr -d '()')" "False, $shards"
+        advance 84; soon '[[ $(first "b[\"shards\"]") == 0 ]]'; dfs cat dfs:/noise | cmp - noise"#;
+    run(&cluster, script);
+}
+
+#[test]
+fn a_plan_gives_each_codes_odds_and_recommends_one() {
+    let plan = |arguments: &str| -> Value {
+        serde_json::from_str(&succeed(dfs().arg("plan").args(arguments.split(' ')).arg("--json"))).unwrap()
+    };
+    let wide = &plan("--servers 10 --ec 5+5 --failure 1%")["codes"][0];
+    assert_eq!(
+        (format!("{:.2e}", wide["loss"].as_f64().unwrap()), &wide["overhead"]),
+        ("2.03e-10".into(), &2.0.into())
+    );
+    assert_eq!(plan("--servers 6")["recommended"], "4+2");
+    let homes = plan("--servers 2 --servers 10@8-20 --ec 4+2 --ec 2+4 --hours 6-22");
+    let at = |code: usize, hour: usize| homes["codes"][code]["availability"][hour].as_f64().unwrap();
+    assert_eq!((at(0, 12), at(0, 3) < 0.01, &homes["recommended"]), (1.0, true, &"2+4".into()));
+    refused(dfs().args(["plan", "--servers", "4", "--ec", "4+2"]), 1, &["needs 6 disks"]);
+    for unclear in ["--failure=1", "--failure=0,5%", "--hours=9-9", "--servers=0"] {
+        assert_eq!(dfs().args(["plan", "--servers=6", unclear]).output().unwrap().status.code(), Some(2));
+    }
+    let cluster = Cluster::start(&["--blocks", "3", "--ec", "2+1"]);
+    assert!(succeed(&mut cluster.command(&["plan"])).contains("Recommended: 1+2"));
+}

@@ -1,0 +1,148 @@
+//! Follows a change of policy: passes it down the tree, and stores the files' bytes anew.
+
+use super::gathering::Gatherer;
+use super::{Job, Step};
+use crate::leader::Leader;
+use crate::state::Command;
+use crate::state::keys::Table;
+use crate::state::policies::PolicyCommand;
+use async_trait::async_trait;
+use dfs_common::MIB;
+use dfs_common::ids::InodeId;
+use std::io;
+use std::sync::Arc;
+
+const ROWS_PER_STEP: usize = 256;
+const VISITS_PER_STEP: usize = 2048;
+const HEIRS_PER_STEP: usize = 512;
+const LEAST_FREE_BYTES: u64 = 32 * MIB as u64;
+
+/// Goes round a table, so that a row that is stuck holds up no other.
+#[derive(Default)]
+struct Rota {
+    next: u64,
+}
+
+impl Rota {
+    fn rows(&mut self, leader: &Leader, table: Table) -> io::Result<Vec<(InodeId, u64)>> {
+        let from = |first| leader.state().list::<u64>(&table.key(), &table.key().number(first), ROWS_PER_STEP);
+        let rows = Some(from(self.next)?).filter(|rows| !rows.is_empty()).map_or_else(|| from(0), Ok)?;
+        Ok(rows.into_iter().map(|(id, at)| (InodeId(id), at)).collect())
+    }
+
+    /// Returns whether any of the rows has moved on. If none has, the next step begins after the first.
+    async fn advance(&mut self, leader: &Leader, table: Table, rows: &[(InodeId, u64)]) -> io::Result<bool> {
+        let _ =
+            leader.propose(Command::Policies(PolicyCommand::Advance(rows.iter().map(|&(id, _)| id).collect()))).await;
+        let mut has_moved = false;
+        for &(id, at) in rows {
+            has_moved |= leader.state().get(&table.key().inode(id))? != Some(at);
+        }
+        self.next = rows.first().map_or(0, |(id, _)| id.0 + u64::from(!has_moved));
+        Ok(has_moved)
+    }
+}
+
+#[derive(Default)]
+pub struct Inherit(Rota);
+
+#[async_trait]
+impl Job for Inherit {
+    fn name(&self) -> &'static str {
+        "inherit"
+    }
+
+    fn unit(&self) -> &'static str {
+        "directories"
+    }
+
+    /// Until it is done, writes are stored under the earlier policy.
+    fn yields(&self) -> bool {
+        false
+    }
+
+    async fn step(&mut self, leader: &Arc<Leader>) -> io::Result<Step> {
+        let state = leader.state();
+        let before = state.totals()?.unpassed;
+        if before == 0 {
+            return Ok(Step::Idle);
+        }
+        let (mut visited, mut heirs, mut visits) = (Vec::new(), Vec::new(), 0);
+        for (dir, from) in self.0.rows(leader, Table::Unpassed)? {
+            if visits < VISITS_PER_STEP && heirs.len() < HEIRS_PER_STEP {
+                visited.push((dir, from));
+                state.scan_heirs(dir, from, |_, heir| {
+                    heirs.extend(heir);
+                    visits += 1;
+                    visits < VISITS_PER_STEP && heirs.len() < HEIRS_PER_STEP
+                })?;
+            }
+        }
+        let inherited = async {
+            if !heirs.is_empty() {
+                let mut custody = leader.custody().await?;
+                custody.seize(heirs.clone(), None).await?;
+                custody.propose(Command::Policies(PolicyCommand::Inherit(heirs))).await?;
+            }
+            Ok::<_, dfs_common::wire::meta::MetaError>(())
+        };
+        let inherited = inherited.await;
+        self.0.advance(leader, Table::Unpassed, &visited).await?;
+        let left = state.totals()?.unpassed;
+        Ok(match inherited {
+            Ok(()) if left == 0 => Step::Finished,
+            Ok(()) => Step::Worked { done: visited.len() as u64, left, detail: String::new() },
+            Err(error) => Step::Waiting { left, detail: error.to_string() },
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Convert(Rota);
+
+#[async_trait]
+impl Job for Convert {
+    fn name(&self) -> &'static str {
+        "convert"
+    }
+
+    fn unit(&self) -> &'static str {
+        "files"
+    }
+
+    async fn step(&mut self, leader: &Arc<Leader>) -> io::Result<Step> {
+        let state = leader.state();
+        let before = state.totals()?.unconverted;
+        if before == 0 {
+            return Ok(Step::Idle);
+        }
+        let (sight, waiting) =
+            (leader.sight()?, |detail: &str| Ok(Step::Waiting { left: before, detail: detail.into() }));
+        if !leader.can_rewrite(&sight)? || leader.free_bytes()?.is_none_or(|free| free < LEAST_FREE_BYTES) {
+            return waiting("the block servers are full, or too few are up");
+        }
+        // One stripe at a time, so that each finds the chunks of those before it.
+        let (mut gatherer, mut visited, mut visits) = (Gatherer::new(leader.state(), &sight)?, Vec::new(), 0);
+        for (file, from) in self.0.rows(leader, Table::Unconverted)? {
+            if visits < VISITS_PER_STEP && gatherer.gatherings.len() <= 1 {
+                visited.push((file, from));
+                state.scan_unfit(file, from, |extent, is_unfit| {
+                    if is_unfit {
+                        gatherer.convert(file, &extent)?;
+                    }
+                    visits += 1;
+                    Ok(visits < VISITS_PER_STEP && gatherer.gatherings.len() <= 1)
+                })?;
+            }
+        }
+        gatherer.gatherings.truncate(1);
+        leader.rewrite(&sight, gatherer.gatherings).await?;
+        if !self.0.advance(leader, Table::Unconverted, &visited).await? {
+            return waiting("their bytes cannot be read now, or too few disks are up for their code");
+        }
+        Ok(match state.totals()?.unconverted {
+            0 => Step::Finished,
+            left => Step::Worked { done: before.saturating_sub(left), left, detail: String::new() },
+        })
+    }
+}
