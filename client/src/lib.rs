@@ -29,7 +29,8 @@ mod uploader;
 pub use activity::Activity;
 pub use actor::on_behalf_of;
 pub use api::{
-    Found, Gathered, Listed, Opened, Seek, ShortRead, SizeDoubt, Stat, StripeInfo, WriteAt, WriteMode, Written,
+    Found, Gathered, Listed, Opened, ReaderHold, Seek, ShortRead, SizeDoubt, Stat, StripeInfo, WriteAt, WriteMode,
+    Written,
 };
 pub use error::{Error, Result};
 pub use handles::Handle;

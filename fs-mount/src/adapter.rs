@@ -14,6 +14,7 @@ use dfs_client::Seek;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{AttrPatch, Kind, MAX_NAME_BYTES, NewInode, READ, Refusal, RenameMode, SEARCH};
 use fuser::*;
+
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -251,10 +252,20 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         let work = |m: Arc<Mount>| async move { m.read(fh, offset, len as usize, OpenMode(open.0)).await };
-        self.call(Op::Read, req, reply).obstructing(self.id(ino)).run(work, |m, reply, bytes| {
-            let Some(bytes) = bytes else { return reply.error(Errno::EAGAIN) };
-            m.stats.count_read(bytes.len());
-            reply.data(&bytes);
+        let caller = Caller::of(req);
+        self.call(Op::Read, req, reply).obstructing(self.id(ino)).run(work, move |m, reply, (bytes, hold)| {
+            if hold.as_ref().is_some_and(|hold| hold.must_repeat) {
+                reply.error(Errno::EAGAIN);
+            } else {
+                m.stats.count_read(bytes.len());
+                reply.data(&bytes);
+            }
+            if let Some(hold) = hold {
+                tokio::spawn(async move {
+                    caller.has_had_a_turn().await;
+                    drop(hold);
+                });
+            }
         });
     }
 

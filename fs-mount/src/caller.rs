@@ -9,6 +9,10 @@ use std::time::Duration;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 const CAP_FSETID: u32 = 4;
+/// Far more processor time than the kernel needs to act on an answer.
+const TURN_NANOS: u64 = 500_000;
+const TURN_POLL: Duration = Duration::from_millis(1);
+const TURN_LIMIT: Duration = Duration::from_secs(2);
 /// Their default action is to do nothing, or to stop.
 const HARMLESS: [i32; 8] = [
     libc::SIGCHLD,
@@ -101,6 +105,23 @@ impl Caller {
     /// Returns once a signal is ending the process, which may by then be closing its files.
     pub async fn killed(self) {
         self.watch(Status::fatal).await;
+    }
+
+    /// The thread's processor time so far, if it is running or waits for a processor.
+    fn nanos_if_runnable(self) -> Option<u64> {
+        let counts = fs::read_to_string(format!("/proc/{}/schedstat", self.thread)).ok()?;
+        counts.split(' ').next()?.parse().ok().filter(|_| self.status().field("State").starts_with('R'))
+    }
+
+    /// Follows an answer, and returns once the thread has acted on it. On a busy machine that can take long.
+    pub async fn has_had_a_turn(self) {
+        let Some(before) = self.nanos_if_runnable() else { return };
+        let waiting = async {
+            while self.nanos_if_runnable().is_some_and(|now| now < before + TURN_NANOS) {
+                tokio::time::sleep(TURN_POLL).await;
+            }
+        };
+        let _ = tokio::time::timeout(TURN_LIMIT, waiting).await;
     }
 
     /// Whether a file of this group keeps its set-gid bit when the caller changes its permissions.

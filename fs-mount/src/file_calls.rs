@@ -3,7 +3,7 @@
 use crate::Mount;
 use crate::caller::Caller;
 use bytes::Bytes;
-use dfs_client::{Error, Handle, Opened, Result, ShortRead, WriteAt, WriteMode, Written};
+use dfs_client::{Error, Handle, Opened, ReaderHold, Result, ShortRead, WriteAt, WriteMode, Written};
 use dfs_common::ids::InodeId;
 use dfs_common::locks::{Lock, LockKind};
 use dfs_common::namespace::{MAX_FILE_BYTES, Refusal};
@@ -84,17 +84,23 @@ impl Write {
 }
 
 impl Mount {
-    /// `None` asks the kernel to read again: see [`dfs_client::Client::must_repeat`].
-    pub async fn read(&self, number: FileHandle, offset: u64, len: usize, open: OpenMode) -> Result<Option<Bytes>> {
+    /// A hold is to be kept until the caller has taken the answer, and may say that the kernel must read again.
+    pub async fn read(
+        &self,
+        number: FileHandle,
+        offset: u64,
+        len: usize,
+        open: OpenMode,
+    ) -> Result<(Bytes, Option<ReaderHold>)> {
         let began = self.client.now();
         let bytes = self.client.read(handle(number), offset, len).await?;
         if bytes.len() == len || number.0 & DIRECT != 0 || open.has(libc::O_DIRECT) {
-            return Ok(Some(bytes));
+            return Ok((bytes, None));
         }
 
         let short =
             ShortRead { asked: offset..offset + len as u64, got: bytes.len(), one_page: len <= *PAGE_BYTES, began };
-        Ok((!self.client.must_repeat(handle(number), short)).then_some(bytes))
+        Ok((bytes, self.client.judge_short_read(handle(number), short)))
     }
 
     /// Mends what the kernel has cached, and syncs if asked. Returns the count to report.

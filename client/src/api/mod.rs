@@ -18,7 +18,7 @@ pub use files::Opened;
 pub use gathering::Gathered;
 pub use lookup::{Found, Listed, Stat};
 pub use read_path::{Seek, StripeInfo};
-pub use short_reads::ShortRead;
+pub use short_reads::{ReaderHold, ShortRead};
 pub use write_path::{WriteAt, WriteMode, Written};
 
 use crate::Client;

@@ -31,6 +31,7 @@ pub struct KernelView {
     /// Reads that were failed for the kernel to repeat, and until when a recall waits for that.
     pub failed_reads: rangemap::RangeSet<u64>,
     pub keep_until: Moment,
+    pub reader_holds: u32,
 }
 
 impl KernelView {

@@ -246,7 +246,7 @@ impl Cache {
         let node = self.nodes.get_mut(&id)?;
         node.kernel.doubt_size(size, now);
         // Their pages are about to go, so the next read of each is a read-ahead again.
-        if node.kernel.keep_until + std::time::Duration::from_secs(1) < now {
+        if node.kernel.reader_holds == 0 && node.kernel.keep_until + std::time::Duration::from_secs(1) < now {
             node.kernel.failed_reads.clear();
         }
         node.kernel.pages_fresh = false;

@@ -15,7 +15,7 @@ const DIRECTORY_CONTENDED: Duration = Duration::from_secs(10);
 const MOUNT_CONTENDED: Duration = Duration::from_secs(3);
 
 /// The longest that a recall waits for the kernel to repeat its reads.
-const KEEP_LIMIT: Duration = Duration::from_millis(200);
+const KEEP_LIMIT: Duration = Duration::from_secs(2);
 
 impl Core {
     pub fn recall(self: &Arc<Self>, state: &mut State, inode: InodeId, keep: Hold) {
@@ -74,7 +74,8 @@ impl Core {
         let stale = loop {
             {
                 let (mut state, now) = (Some(self.state.lock()).filter(|state| current(state))?, self.clock.now());
-                if state.cache.node(inode)?.kernel.keep_until <= now || now.since(began) > KEEP_LIMIT {
+                let kernel = &state.cache.node(inode)?.kernel;
+                if (kernel.reader_holds == 0 && kernel.keep_until <= now) || now.since(began) > KEEP_LIMIT {
                     break state.cache.surrender(inode, now);
                 }
             }
@@ -84,6 +85,8 @@ impl Core {
             kernel.invalidate(stale).await;
         }
         let mut state = Some(self.state.lock()).filter(|state| current(state))?;
+        // A request that the invalidation overtook may be on its way until now.
+        state.cache.node(inode)?.kernel.surrendered_at = self.clock.now();
         self.finish(&mut state, inode, Hold::Reference);
         Some(())
     }
