@@ -95,8 +95,8 @@ impl Scene {
 
 /// With the reason, as the end of a sentence.
 pub fn recommend(codes: &[Forecast]) -> Option<(&Forecast, &'static str)> {
-    let can_spare_a_host = codes.iter().any(|code| code.loss <= MOST_LOSS && code.spare_hosts > 0);
-    let safe = codes.iter().filter(|code| code.loss <= MOST_LOSS && (code.spare_hosts > 0 || !can_spare_a_host));
+    let can_spare_a_host = codes.iter().any(|code| code.loss < MOST_LOSS && code.spare_hosts > 0);
+    let safe = codes.iter().filter(|code| code.loss < MOST_LOSS && (code.spare_hosts > 0 || !can_spare_a_host));
     let by_cost = |a: &&Forecast, b: &&Forecast| a.overhead.total_cmp(&b.overhead).then(a.loss.total_cmp(&b.loss));
     let cheapest = safe.clone().filter(|code| code.worst_availability >= LEAST_AVAILABILITY).min_by(by_cost);
     let most_available = safe.min_by(|a, b| b.worst_availability.total_cmp(&a.worst_availability).then(by_cost(a, b)));
