@@ -11,9 +11,11 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 
-const MAX_TUNNELS: usize = 256;
+const MAX_TUNNELS: usize = 1024;
+/// So that no one holder can shut out the others.
+const MAX_TUNNELS_EACH: usize = 64;
 const QUEUED_KNOCKS: usize = 64;
 const ANSWER_LIMIT: Duration = Duration::from_secs(3);
 
@@ -22,17 +24,21 @@ struct Listener {
     knocks: mpsc::Sender<Knock>,
 }
 
+#[derive(Default)]
 pub struct Relay {
     listeners: Mutex<BTreeMap<ServerId, Listener>>,
     unanswered: Mutex<BTreeMap<(ServerId, u64), oneshot::Sender<Stream>>>,
     knocks: AtomicU64,
-    tunnels: Semaphore,
+    /// The holder at the near end of each.
+    tunnels: Mutex<Vec<String>>,
 }
 
-impl Default for Relay {
-    fn default() -> Self {
-        let (listeners, unanswered, knocks) = Default::default();
-        Self { listeners, unanswered, knocks, tunnels: Semaphore::new(MAX_TUNNELS) }
+struct Seat<'a>(&'a Relay, String);
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        let mut tunnels = self.0.tunnels.lock();
+        tunnels.iter().position(|holder| *holder == self.1).map(|at| tunnels.swap_remove(at));
     }
 }
 
@@ -52,7 +58,7 @@ impl Relay {
     pub async fn serve(&self, peer: &Peer, request: RelayRequest, mut stream: Stream) -> Result<(), NetError> {
         match (request, peer.address, peer.identity.server_id(Role::Block)) {
             (RelayRequest::Listen, Some(address), Some(server)) => self.listen(server, address, stream).await,
-            (RelayRequest::Reach(server), Some(caller), _) => self.join(server, caller, stream).await,
+            (RelayRequest::Reach(server), Some(caller), _) => self.join(server, (peer, caller), stream).await,
             (RelayRequest::Answer(number), _, Some(server)) => {
                 reply(&mut stream, Ok(BlockReply::Done)).await?;
                 self.unanswered.lock().remove(&(server, number)).map(|caller| caller.send(stream));
@@ -79,9 +85,22 @@ impl Relay {
         }
     }
 
-    async fn join(&self, server: ServerId, caller: SocketAddr, mut near: Stream) -> Result<(), NetError> {
-        let Ok(_seat) = self.tunnels.try_acquire() else {
-            return reply(&mut near, Err(refused(format!("it relays for {MAX_TUNNELS} callers already")))).await;
+    fn seat(&self, holder: String) -> Option<Seat<'_>> {
+        let mut tunnels = self.tunnels.lock();
+        let is_free =
+            tunnels.len() < MAX_TUNNELS && tunnels.iter().filter(|other| **other == holder).count() < MAX_TUNNELS_EACH;
+        tunnels.extend(is_free.then(|| holder.clone()));
+        is_free.then(|| Seat(self, holder))
+    }
+
+    async fn join(
+        &self,
+        server: ServerId,
+        (peer, caller): (&Peer, SocketAddr),
+        mut near: Stream,
+    ) -> Result<(), NetError> {
+        let Some(_seat) = self.seat(peer.identity.to_string()) else {
+            return reply(&mut near, Err(refused("it relays too many connections already"))).await;
         };
         let (address, mut far) = match self.knock(server, caller).await {
             Ok(answered) => answered,

@@ -36,6 +36,8 @@ struct Logged {
     touches: Vec<InodeId>,
     /// Of a write to a stripe, once its bytes are on disk.
     stored: Option<Stored>,
+    /// What it adds to a batch.
+    weight: usize,
     may_be_overtaken: bool,
 }
 
@@ -158,14 +160,14 @@ impl OpLog {
     /// `stripe_bytes` goes with a write to a new stripe.
     pub fn push(&mut self, change: Change, touches: Vec<InodeId>, stripe_bytes: Option<Bytes>) -> Seq {
         self.last += 1;
-        let entry = Logged { change, touches, stored: None, may_be_overtaken: true };
+        let entry = Logged { weight: change.op.weight(), change, touches, stored: None, may_be_overtaken: true };
         if let Some((stripe, bytes)) = entry.stripe().zip(stripe_bytes) {
             self.uploading_bytes += bytes.len();
             self.uploading.insert(stripe, bytes);
         }
         self.stripes.extend(entry.stripe().map(|stripe| stripe.number));
-        self.bytes += entry.change.op.weight();
-        self.bytes_since_cut += entry.change.op.weight();
+        self.bytes += entry.weight;
+        self.bytes_since_cut += entry.weight;
         self.data_bytes += entry.data_bytes();
         for &inode in &entry.touches {
             self.by_inode.entry(inode).or_default().insert(self.last);
@@ -177,7 +179,11 @@ impl OpLog {
     pub fn stored(&mut self, seq: Seq, stripe: StripeId, stored: Stored) {
         self.end_upload(stripe);
         self.sendable.notify_one();
-        self.entries.entry(seq).and_modify(|entry| entry.stored = Some(stored));
+        if let Some(entry) = self.entries.get_mut(&seq) {
+            entry.stored = Some(stored);
+            let weight = entry.changes().iter().map(|change| change.op.weight()).sum();
+            self.bytes = self.bytes + weight - std::mem::replace(&mut entry.weight, weight);
+        }
     }
 
     fn end_upload(&mut self, stripe: StripeId) {
@@ -222,7 +228,7 @@ impl OpLog {
                 continue;
             }
             batch.push(seq);
-            bytes += entry.change.op.weight();
+            bytes += entry.weight;
             if !self.ordered || self.cuts.binary_search(&seq).is_ok() {
                 whole = batch.len();
                 if bytes >= BATCH_BYTES {
@@ -250,7 +256,7 @@ impl OpLog {
 
     pub fn remove(&mut self, seq: Seq) -> Option<Change> {
         let entry = self.entries.remove(&seq)?;
-        self.bytes -= entry.change.op.weight();
+        self.bytes -= entry.weight;
         self.data_bytes -= entry.data_bytes();
         if let Some(stripe) = entry.stripe() {
             self.stripes.remove(&stripe.number);

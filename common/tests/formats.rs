@@ -106,7 +106,7 @@ fn grants_and_the_calls_that_carry_them_keep_their_bytes() {
 #[test]
 fn an_inode_keeps_its_bytes() {
     let inode = Inode::new(Kind::Directory, 0o755, 3, 4, Timestamp { seconds: 5, nanos: 6 });
-    is_encoded_as(inode, "01 01 fbed01 03 04 02 00 00 0a06 0a06 0a06 0a06 00 01 00 00 00 00 00 00 00 0000000000 00");
+    is_encoded_as(inode, "01 01 fbed01 03 04 02 00 00 0a06 0a06 0a06 0a06 00 01 00 00 00 00 00 00 00 0000000000 00 00");
 }
 
 #[test]

@@ -64,7 +64,10 @@ proptest! {
         let chunks = again.chunks.clone().unwrap().list;
         let is_missing = |index: usize| missing >> index & 1 == 1;
         again.known = chunks.iter().enumerate().map(|(index, chunk)| {
-            first.extents[0].clip(offset + u64::from(chunk.start)..offset + u64::from(chunk.range().end)).filter(|_| !is_missing(index))
+            let range = offset + u64::from(chunk.start)..offset + u64::from(chunk.range().end);
+            let found = first.extents.iter().find_map(|extent| extent.clip(range.clone())).unwrap();
+            assert_eq!(found.decoded_len(), chunk.len, "its frames hold more than the chunk");
+            Some(found).filter(|_| !is_missing(index))
         }).collect();
         let second = again.reduce(stripe(1), 0).unwrap();
         let unknown: u32 = chunks.iter().enumerate().filter(|(index, _)| is_missing(*index)).map(|(_, chunk)| chunk.len).sum();

@@ -21,6 +21,8 @@ impl<V: View> Plan<'_, V> {
             }
             (inode.size, inode.mtime) = (size, self.now);
         }
+        inode.has_foreign_bytes |=
+            inode.allocated > 0 && inode.uid != 0 && patch.uid.is_some_and(|uid| uid != inode.uid);
         inode.uid = patch.uid.unwrap_or(inode.uid);
         inode.gid = patch.gid.unwrap_or(inode.gid);
         if let Some(mode) = patch.mode {

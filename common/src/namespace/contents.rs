@@ -14,6 +14,8 @@ impl<V: View> Plan<'_, V> {
     fn file_to_change(&mut self, id: InodeId) -> Result<Inode, V::Error> {
         let mut inode = self.file(id)?;
         self.admit_write(id, &mut inode)?;
+        inode.has_foreign_bytes |=
+            self.rights.top != InodeId::ROOT || self.editor.is_some_and(|uid| uid != 0 && uid != inode.uid);
         Ok(inode)
     }
 

@@ -92,11 +92,15 @@ impl Extent {
         self.frames().map_or(Form::default(), Frames::form)
     }
 
+    /// The plain bytes that its stored ones decode to. They are more than its own if a frame has been cut.
+    pub fn decoded_len(&self) -> u32 {
+        self.frames().map_or(self.len, Frames::plain_len)
+    }
+
     /// How many of its stripe's bytes count as its own. A frame that has been cut counts in part.
     pub fn share(&self) -> u32 {
         let stored = self.place().map_or(0, |(_, range)| range.len() as u64);
-        let whole = self.frames().map_or(self.len, Frames::plain_len);
-        (stored * u64::from(self.len)).div_ceil(whole.max(1).into()) as u32
+        (stored * u64::from(self.len)).div_ceil(self.decoded_len().max(1).into()) as u32
     }
 
     /// The bytes that it has beyond its fixed fields, in memory or in a message.

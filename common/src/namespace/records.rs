@@ -71,6 +71,9 @@ pub struct Inode {
     pub policy: Policy,
     /// The part of that which a directory does not inherit.
     pub own_policy: Option<Box<PolicyPatch>>,
+    /// Another than its owner or root has written to it, or a confined host. Matching its bytes against the owner's other
+    /// files would confirm that writer's guesses.
+    pub has_foreign_bytes: bool,
 }
 
 impl Inode {
@@ -98,6 +101,7 @@ impl Inode {
             revivals: 0,
             policy: Policy::default(),
             own_policy: None,
+            has_foreign_bytes: false,
         }
     }
 

@@ -139,7 +139,7 @@ impl Frames {
             (least..=plain).contains(&frame.stored_len) && frame.tag.is_some() == self.key.is_some()
         };
         self.skip < FRAME_BYTES
-            && self.first < FRAME_BYTES
+            && self.first as usize + self.list.len() <= FRAME_BYTES as usize
             && (self.skip + len..=(self.skip + len).next_multiple_of(FRAME_BYTES)).contains(&self.plain_len)
             && self.list.len() == self.plain_len.div_ceil(FRAME_BYTES) as usize
             && self.list.iter().zip(0..).all(fits)

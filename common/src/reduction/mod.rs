@@ -56,16 +56,20 @@ impl Run {
         Ok(Reduced { extents, stored: if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() } })
     }
 
-    /// Each known chunk, and what lies between them.
+    /// Each known chunk, and what lies between them. A frame must not straddle two chunks, or sharing one would show some
+    /// of the other; so a first chunk that begins off the grid is sealed by itself.
     fn stretches(&self) -> Vec<(Range<u32>, Option<&Extent>)> {
         let (mut stretches, mut at, end) = (Vec::new(), 0, self.bytes.len() as u32);
-        for (chunk, known) in self.chunks.iter().flat_map(|chunks| &chunks.list).zip(&self.known) {
+        for (index, chunk) in self.chunks.iter().flat_map(|chunks| &chunks.list).enumerate() {
             let fits =
                 |known: &&Extent| known.len == chunk.len && known.stripe().is_some() && known.form() == self.form;
-            if let Some(known) = known.as_ref().filter(fits) {
+            if let Some(known) = self.known.get(index).and_then(Option::as_ref).filter(fits) {
                 stretches.extend((at < chunk.start).then_some((at..chunk.start, None)));
                 stretches.push((chunk.range(), Some(known)));
                 at = chunk.range().end;
+            } else if chunk.start == 0 && chunk.len % FRAME_BYTES != 0 && self.form != Form::default() {
+                stretches.push((chunk.range(), None));
+                at = chunk.len;
             }
         }
         stretches.extend((at < end).then_some((at..end, None)));

@@ -62,6 +62,7 @@ impl Txn<'_> {
             let holder = InodeId(keys::last_number(&key.0[..key.0.len() - 8]));
             if let Some(record) = found.stripe().map_or(Ok(None), |stripe| self.stripe(stripe))?
                 && record.shape.storage == policy.storage
+                && found.decoded_len() == found.len
                 && self.bad_shards(record.layout.stripe)? == 0
                 && self.keeper_of(holder)?.is_some_and(|inode| rights.may_own(&inode))
             {
@@ -76,14 +77,25 @@ impl Txn<'_> {
         self.list(&prefix, &prefix, usize::MAX)
     }
 
-    pub(super) fn is_lent(&self, session: SessionId, stripe: StripeId, wanted: Range<u32>) -> io::Result<bool> {
-        let mut parts: Vec<_> =
-            self.loans(session)?.into_iter().flat_map(|(_, loan)| loan).filter(|(lent, _)| *lent == stripe).collect();
-        parts.sort_by_key(|(_, part)| part.start);
-        let reach = parts
-            .iter()
-            .fold(wanted.start, |reach, (_, part)| if part.start <= reach { reach.max(part.end) } else { reach });
-        Ok(!wanted.is_empty() && wanted.end <= reach)
+    pub(super) fn lent_to(&self, session: SessionId) -> io::Result<Lent> {
+        let mut parts: Loan = self.loans(session)?.into_iter().flat_map(|(_, loan)| loan).collect();
+        parts.sort_by_key(|(stripe, part)| (*stripe, part.start));
+        parts.dedup_by(|(stripe, next), (same, joined)| {
+            let touches = stripe == same && next.start <= joined.end;
+            joined.end = if touches { joined.end.max(next.end) } else { joined.end };
+            touches
+        });
+        Ok(Lent(parts))
+    }
+}
+
+/// All of a session's loans, joined and in order.
+pub(super) struct Lent(Loan);
+
+impl Lent {
+    pub fn covers(&self, stripe: StripeId, wanted: Range<u32>) -> bool {
+        let before = &self.0[..self.0.partition_point(|(lent, part)| (*lent, part.start) <= (stripe, wanted.start))];
+        before.last().is_some_and(|(lent, part)| *lent == stripe && wanted.end <= part.end)
     }
 }
 

@@ -100,6 +100,14 @@ impl Update<'_> {
         }
     }
 
+    /// A file with this policy now counts under another of its names.
+    pub(super) fn note_new_home(&mut self, dir: InodeId, policy: Policy) -> io::Result<()> {
+        if self.totals.has_policies && self.txn.find_inode(dir)?.is_some_and(|dir| dir.policy != policy) {
+            self.set_row(Table::Unpassed, dir, Some(0))?;
+        }
+        Ok(())
+    }
+
     /// A file has got an extent in a stripe, perhaps by a copy, or from a job that began under an earlier policy.
     pub(super) fn note_extent(&mut self, id: InodeId, extent: &Extent, storage: Storage) -> io::Result<()> {
         if !self.totals.has_policies

@@ -1,5 +1,6 @@
 //! Sessions in the replicated state: what makes a batch apply exactly once, and never after its session ends.
 
+use super::chunks::Lent;
 use super::keys::Table;
 use super::{Outcome, Rejection, Session, Update, refuse};
 use dfs_common::ids::{InodeId, SessionId, StripeId};
@@ -80,13 +81,14 @@ impl Update<'_> {
         }
         self.ledger.is_distrusted = session.rights != Rights::ALL;
         let mut has_trash = None;
+        let lent = (self.totals.loans > 0).then(|| self.txn.lent_to(session.id)).transpose()?;
         for change in &batch.changes {
             self.sharing = matches!(change.op, Op::CopyRange { .. });
             let allowed = match &change.op {
                 Op::Create { inode, .. } => {
                     session.inodes.iter().any(|range| range.contains(inode)) && self.txn.find_inode(*inode)?.is_none()
                 }
-                Op::Write { inode, extent } => self.admit_extent(session.id, &mut new_stripes, *inode, extent)?,
+                Op::Write { inode, extent } => self.admit_extent(lent.as_ref(), &mut new_stripes, *inode, extent)?,
                 _ => true,
             };
             if !allowed {
@@ -112,7 +114,7 @@ impl Update<'_> {
     /// Whether the session may write it. A new stripe gets its record here, under the policy of its first file.
     fn admit_extent(
         &mut self,
-        session: SessionId,
+        lent: Option<&Lent>,
         new_stripes: &mut BTreeMap<StripeId, (&Layout, bool)>,
         file: InodeId,
         extent: &Extent,
@@ -120,7 +122,7 @@ impl Update<'_> {
         let Some((stripe, range)) = extent.place() else { return Ok(true) };
         let Some((layout, is_added)) = new_stripes.get_mut(&stripe) else {
             self.sharing = true;
-            return self.txn.is_lent(session, stripe, range);
+            return Ok(lent.is_some_and(|lent| lent.covers(stripe, range)));
         };
         if !std::mem::replace(is_added, true) {
             let inode = if self.totals.has_policies { self.txn.find_inode(file)? } else { None };

@@ -145,7 +145,10 @@ impl Update<'_> {
             best = best.filter(|&(_, most)| most >= quotas).or(Some((dir, quotas)));
         }
         match best.filter(|&(parent, _)| parent != inode.parent) {
-            Some((parent, _)) => self.write(Effect::PutInode(id, Inode { parent, ..inode })),
+            Some((parent, _)) => {
+                self.note_new_home(parent, inode.policy)?;
+                self.write(Effect::PutInode(id, Inode { parent, ..inode }))
+            }
             None => Ok(()),
         }
     }

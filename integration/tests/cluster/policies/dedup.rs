@@ -34,7 +34,13 @@ fn copies_that_were_there_before_are_merged() {
     let script = r#"
         head -c 9000000 /dev/urandom > noise; mkdir a/old; for copy in 1 2 3; do cp noise a/old/$copy; done
         dfs policy set a/old --dedup on --wait >/dev/null
-        soon '(($(total used_bytes) < 10000000))'; for copy in b/old/*; do cmp noise $copy; done"#;
+        soon '(($(total used_bytes) < 10000000))'; for copy in b/old/*; do cmp noise $copy; done
+        dfs policy set a/old --ec 1+1 --wait >/dev/null; soon '(($(total used_bytes) < 10000000))'
+
+        # A guess in a file that another may write is not confirmed.
+        install -m 666 /dev/null a/old/guess
+        setpriv --reuid 20000 --regid 20000 --clear-groups tee a/old/guess < noise >/dev/null
+        dfs policy show a/old --wait >/dev/null; (($(total used_bytes) >= 18000000)); cmp noise b/old/guess"#;
     check(&mounted(""), script);
 }
 

@@ -48,7 +48,13 @@ fn no_plaintext_reaches_a_block_server(options: &str) {
         is "$(forms a/open/copy)" 2+1:off:False; is "$(forms a/safe/back)" 2+1:off:True; is "$(leaks SECRET)" '?*'
         is "$(stat -c %s b/safe/back)" 1073741824; cmp -n "$(stat -c %s text)" text b/safe/back
         mv a/open a/safe/; soon '[[ $(forms b/safe/open/copy) == 2+1:off:True && -z $(leaks SECRET) ]]'
-        cmp -n "$(stat -c %s text)" text b/safe/open/copy"#;
+        cmp -n "$(stat -c %s text)" text b/safe/open/copy
+
+        # Nor does it stay behind in a stripe that other files share, or in a file that came by a link.
+        mkdir a/late a/other; dfs set pack-after off >/dev/null; head -c 9000 text > a/late/file; cp text a/other/mail
+        for number in {1..9}; do head -c 50000 /dev/urandom > a/other/$number; done; sync a/other; dfs set pack-after 0s >/dev/null
+        soon '[[ $(forms b/late/file) == 2+1* ]]'; ln a/other/mail a/safe/mail; rm a/other/mail
+        dfs policy set a/late --encrypt on --wait >/dev/null; soon '[[ -z $(leaks SECRET) ]]'; cmp text b/safe/mail"#;
     check(&mounted(options), script);
 }
 

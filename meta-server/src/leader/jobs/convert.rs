@@ -123,20 +123,22 @@ impl Job for Convert {
         }
         // One stripe at a time, so that each finds the chunks of those before it.
         let (mut gatherer, mut visited, mut visits) = (Gatherer::new(leader.state(), &sight)?, Vec::new(), 0);
+        let mut clears_a_stripe = false;
         for (file, from) in self.0.rows(leader, Table::Unconverted)? {
             if visits < VISITS_PER_STEP && gatherer.gatherings.len() <= 1 {
                 visited.push((file, from));
                 state.scan_unfit(file, from, |extent, is_unfit| {
-                    if is_unfit {
-                        gatherer.convert(file, &extent)?;
-                    }
+                    clears_a_stripe |= is_unfit && gatherer.convert(file, &extent)?;
                     visits += 1;
                     Ok(visits < VISITS_PER_STEP && gatherer.gatherings.len() <= 1)
                 })?;
             }
         }
-        gatherer.gatherings.truncate(1);
-        leader.rewrite(&sight, gatherer.gatherings).await?;
+        // The second has only just been begun, and is left for the next step.
+        gatherer.gatherings.truncate(if clears_a_stripe { usize::MAX } else { 1 });
+        for gathering in gatherer.gatherings {
+            leader.rewrite(&sight, vec![gathering]).await?;
+        }
         if !self.0.advance(leader, Table::Unconverted, &visited).await? {
             return waiting("their bytes cannot be read now, or too few disks are up for their code");
         }

@@ -3,7 +3,7 @@
 use super::mend::Sight;
 use crate::state::{BackupRecord, StripeRecord, Txn};
 use dfs_common::ids::{InodeId, StripeId};
-use dfs_common::namespace::{Encoding, Extent, Source};
+use dfs_common::namespace::{Extent, Inode, Source};
 use dfs_common::policy::{Policy, Storage};
 use dfs_common::stripe::{Checksum, Layout};
 use dfs_common::wire::block::MAX_BUILD_SOURCES;
@@ -19,8 +19,17 @@ const FRAGMENTED: usize = 64;
 pub struct Item {
     pub inode: InodeId,
     pub extent: Extent,
-    /// Its bytes are to be encoded anew, under this policy and for this uid. Otherwise they move as they are.
-    pub recast: Option<(Policy, u32)>,
+    /// Without it, the stored bytes move as they are.
+    pub recast: Option<Recast>,
+}
+
+/// How an extent's bytes are to be encoded anew.
+#[derive(Clone, Copy)]
+pub struct Recast {
+    pub policy: Policy,
+    pub uid: u32,
+    /// Its chunks may be looked for in the owner's other files.
+    pub may_match: bool,
 }
 
 /// What one new stripe is to hold.
@@ -58,9 +67,9 @@ impl Gathering {
     }
 }
 
-/// Whether a quarter of what its frames hold has been overwritten.
+/// Whether so much of its frames has been overwritten that a stripe of such extents would count as partly dead.
 fn is_wasteful(extent: &Extent) -> bool {
-    matches!(&extent.encoding, Encoding::Framed(frames) if extent.len < frames.plain_len() / 4 * 3)
+    8 * extent.len < 7 * extent.decoded_len()
 }
 
 /// Fills one gathering after another.
@@ -92,12 +101,29 @@ impl<'a> Gatherer<'a> {
             <= layout.code.parity())
     }
 
-    /// Takes an extent that does not suit its file's policy, even from a stripe that a backup pins.
-    pub fn convert(&mut self, inode: InodeId, extent: &Extent) -> io::Result<()> {
-        match extent.stripe().map_or(Ok(None), |stripe| self.state.stripe(stripe))? {
-            Some(record) if self.is_readable(&record)? => self.add(inode, extent, false),
-            _ => Ok(()),
+    /// Takes an extent that does not suit its file's policy, even from a stripe that a backup pins. If it is about to be
+    /// encrypted, all else in its stripe comes too, so that the plain bytes are erased. Returns whether any did.
+    pub fn convert(&mut self, inode: InodeId, extent: &Extent) -> io::Result<bool> {
+        let record = extent.stripe().map_or(Ok(None), |stripe| self.state.stripe(stripe))?;
+        let Some(record) = record else { return Ok(false) };
+        if self.taken.contains(&(inode, extent.offset)) || !self.is_readable(&record)? {
+            return Ok(false);
         }
+        self.add(inode, extent, false)?;
+        let mut others = Vec::new();
+        if !extent.form().encrypt && self.state.find_inode(inode)?.is_some_and(|file| file.policy.form.encrypt) {
+            self.state.scan_uses(record.layout.stripe, |used| {
+                if !self.taken.contains(&(used.inode, used.offset)) {
+                    self.state.scan_extents(used.inode, used.offset, |extent| {
+                        others.push((used.inode, extent));
+                        false
+                    })?;
+                }
+                Ok(others.len() < 4 * MAX_EXTENTS)
+            })?;
+        }
+        others.iter().try_for_each(|(other, extent)| self.add(*other, extent, false))?;
+        Ok(!others.is_empty())
     }
 
     /// Takes the extent that begins here, and its neighbours too if the file is fragmented.
@@ -161,16 +187,25 @@ impl<'a> Gatherer<'a> {
             return Ok(());
         }
         // Without an inode it is being purged.
-        let Some((policy, uid)) = self.state.keeper_of(inode)?.map(|file| (file.policy, file.uid)) else {
+        let Some(Inode { mut policy, uid, has_foreign_bytes, .. }) = self.state.keeper_of(inode)? else {
             return Ok(());
         };
-        let layout = match extent.stripe().map(|stripe| self.state.stripe(stripe)).transpose()? {
+        let (layout, stored_as) = match extent.stripe().map(|stripe| self.state.stripe(stripe)).transpose()? {
             Some(None) => return Ok(()),
-            record => record.flatten().map(|record| record.layout),
+            record => record.flatten().map(|record| (record.layout, record.shape.storage)).unzip(),
         };
-        let must_recast = !policy.is_met_by(extent) || is_wasteful(extent) || (is_fragment && !policy.is_verbatim());
-        let (item, storage) =
-            (Item { inode, extent: extent.clone(), recast: must_recast.then_some((policy, uid)) }, policy.storage);
+        // What only a snapshot keeps may have been encrypted since that was taken.
+        if let Some(storage) = stored_as
+            && self.state.shadow(inode)?.is_some()
+        {
+            policy = Policy { storage, form: extent.form(), dedup: extent.chunks.is_some() };
+        }
+        // Copies find each other again only through their digests.
+        let must_match = policy.dedup && stored_as != Some(policy.storage);
+        let must_recast =
+            must_match || !policy.is_met_by(extent) || is_wasteful(extent) || (is_fragment && !policy.is_verbatim());
+        let recast = must_recast.then_some(Recast { policy, uid, may_match: !has_foreign_bytes });
+        let (item, storage) = (Item { inode, extent: extent.clone(), recast }, policy.storage);
         let capacity = storage.code.unwrap_or(self.sight.code).full_stripe_bytes() as u32;
         let open = self
             .gatherings

@@ -1,7 +1,7 @@
 //! Turns gatherings into new stripes. Extents are pointed at one only once all its shards are on disk.
 
 use super::draft::Draft;
-use super::gathering::{Gathering, Item};
+use super::gathering::{Gathering, Item, Recast};
 use super::mend::Sight;
 use super::workers::Purpose;
 use crate::leader::Leader;
@@ -63,14 +63,18 @@ impl Leader {
             .chunk_by(|(one, _), (next, _)| (one.inode, one.extent.end()) == (next.inode, next.extent.offset))
             .collect();
         for group in groups {
-            let &Item { inode, extent: Extent { offset, .. }, recast: Some((policy, uid)) } = group[0].0 else {
+            let &Item { inode, extent: Extent { offset, .. }, recast: Some(Recast { policy, uid, may_match }) } =
+                group[0].0
+            else {
                 continue;
             };
             let bytes = Bytes::from(group.iter().map(|(_, bytes)| &bytes[..]).collect::<Vec<_>>().concat());
             let owner = Owner { uid, top: InodeId::ROOT };
             let chunks = policy.dedup.then(|| Chunks::cut(owner, offset, &bytes));
             let mut run = Run { offset, bytes, form: policy.form, chunks, known: Vec::new() };
-            run.known = self.known_chunks(sight, (gathering, draft), &run, policy).await?;
+            if may_match {
+                run.known = self.known_chunks(sight, (gathering, draft), &run, policy).await?;
+            }
             let (stripe, start) = (draft.stripe, draft.len);
             let reduced = self.server.threads.run(move || run.reduce(stripe, start)).await?;
             draft.recast(inode, group.iter().map(|(item, _)| Origin::of(&item.extent)).collect(), reduced);
