@@ -45,6 +45,7 @@ fn no_plaintext_reaches_a_block_server(options: &str) {
 
         # A copy out of it is plain, and one into it never shares plain bytes.
         cp b/safe/deep/large a/open/copy; truncate -s 1G a/open/copy; cp a/open/copy a/safe/back; sync a/safe/back
+        [[ $(forms a/safe/back) != *2+1:off:False* ]]; soon '[[ $(total inline_bytes) == 0 ]]'
         is "$(forms a/open/copy)" 2+1:off:False; is "$(forms a/safe/back)" 2+1:off:True; is "$(leaks SECRET)" '?*'
         is "$(stat -c %s b/safe/back)" 1073741824; cmp -n "$(stat -c %s text)" text b/safe/back
         mv a/open a/safe/; soon '[[ $(forms b/safe/open/copy) == 2+1:off:True && -z $(leaks SECRET) ]]'
