@@ -2,7 +2,7 @@
 
 use crate::store::Excerpt;
 use dfs_common::codec;
-use dfs_common::grant::{Grant, Scope, stripe_tag};
+use dfs_common::grant::{Errand, Grant, Scope, stripe_tag};
 use dfs_common::ids::ServerId;
 use dfs_common::stripe::{Layout, Piece, ShardId, verify_pieces};
 use dfs_common::trust::{Identity, Role};
@@ -26,6 +26,7 @@ pub fn check_role(role: Role, request: &BlockRequest) -> Result<(), BlockError> 
         BlockRequest::Ping | BlockRequest::Relay(RelayRequest::Reach(_)) => true,
         BlockRequest::Relay(_) => role == Role::Block,
         BlockRequest::Put { .. } | BlockRequest::Get { .. } => role.may_mount() || role == Role::Block,
+        BlockRequest::OpenPortal | BlockRequest::Holds(_) => matches!(role, Role::Admin | Role::Host),
         BlockRequest::Decode { .. } => role.may_mount() || role == Role::Meta,
         BlockRequest::Delete { .. }
         | BlockRequest::List { .. }
@@ -50,7 +51,7 @@ pub fn check_grant(me: ServerId, peer: &Identity, grant: &Grant, request: &Block
         (Scope::Session { session, read_all, .. }, BlockRequest::Get { shard, .. }) => {
             all_if(*read_all || shard.stripe.session == *session)
         }
-        (Scope::Session { session, write, .. }, BlockRequest::Put { shard, .. }) => {
+        (Scope::Session { session, write, .. }, BlockRequest::Put { shard, .. } | BlockRequest::Holds(shard)) => {
             all_if(*write && shard.stripe.session == *session)
         }
         (
@@ -74,6 +75,24 @@ pub fn check_grant(me: ServerId, peer: &Identity, grant: &Grant, request: &Block
         _ => None,
     };
     sight.ok_or_else(|| refused("the grant does not cover that"))
+}
+
+/// For a browser's call about a range of the shard with this index. A shard is stored whole.
+pub fn check_errand(
+    me: ServerId,
+    errand: &Errand,
+    index: usize,
+    asked: &Range<u32>,
+) -> Result<(ShardId, Sight), BlockError> {
+    let layout = errand.layout();
+    let (shard, whole) = (layout.shard(index), 0..layout.shard_bytes());
+    let sight = match errand {
+        _ if layout.servers.get(index) != Some(&me) || asked.is_empty() || asked.end > whole.end => None,
+        Errand::Store(_) => (*asked == whole).then_some(Sight::All),
+        Errand::Fetch { range, .. } if *range == (0..layout.len) => Some(Sight::All),
+        Errand::Fetch { range, .. } => part_of(layout, range, shard, asked),
+    };
+    Ok((shard, sight.ok_or_else(|| refused("the grant does not cover that"))?))
 }
 
 /// The granted part of a data shard, if `asked` lies in it. The shard's own code counts, as a stripe has the same bytes

@@ -1,6 +1,7 @@
 //! The block server: stores, serves, verifies and rebuilds shards, and knows nothing about files.
 
 mod access;
+mod browsers;
 mod build;
 pub mod disk;
 mod fence;
@@ -86,6 +87,7 @@ pub async fn run(config: Config, ready: impl FnOnce(), stop: impl Future<Output 
         threads: Threads::Real,
     });
     let running = running.await.with_context(unusable)?;
+    quic.portal().into_iter().for_each(|portal| running.serve_browsers(portal));
     tracing::info!("{greeting}");
     ready();
     let ended = tokio::select! {

@@ -11,7 +11,7 @@ use crate::wear::Wear;
 use crate::writer::{Job, Writer};
 use dfs_common::clock::Clock;
 use dfs_common::ids::ServerId;
-use dfs_common::net::{LeaderLink, Network, Service};
+use dfs_common::net::{LeaderLink, Network, Portal, Service};
 use dfs_common::threads::Threads;
 use dfs_common::wire::meta::Registration;
 use parking_lot::Mutex;
@@ -56,6 +56,10 @@ pub async fn serve(environment: Environment) -> anyhow::Result<Running> {
 impl Running {
     pub fn service(&self) -> Arc<dyn Service> {
         self.service.clone()
+    }
+
+    pub(crate) fn serve_browsers(&self, portal: Arc<Portal>) {
+        let _ = self.service.portal.set(portal);
     }
 
     pub(crate) fn id(&self) -> ServerId {

@@ -1,6 +1,7 @@
 //! Answers calls: who may ask what, and whether it makes sense.
 
 use crate::access::{Sight, check_grant, check_role, clip, refused};
+use crate::browsers::{self, Browsers};
 use crate::build;
 use crate::gather::Gatherer;
 use crate::measures::MEASURES;
@@ -13,7 +14,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use dfs_common::clock::Moment;
 use dfs_common::grant::{Grant, Scope, SignedGrant};
-use dfs_common::net::{Frame, NetError, Peer, Service, Stream};
+use dfs_common::net::{Frame, NetError, Peer, Portal, Service, Stream};
 use dfs_common::stripe::{Piece, ShardId};
 use dfs_common::wire::block::{
     BlockCall, BlockError, BlockReply, BlockRequest, BlockResult, MAX_DELETES_PER_CALL, MAX_LISTED_PER_CALL,
@@ -21,6 +22,7 @@ use dfs_common::wire::block::{
 use dfs_common::wire::meta::Orders;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -36,6 +38,9 @@ pub struct BlockService {
     pub peers: Peers,
     /// Since the last heartbeat.
     pub user_calls: AtomicU64,
+    /// Only on a real network.
+    pub portal: OnceLock<Arc<Portal>>,
+    pub browsers: Browsers,
     builds: Semaphore,
     decodes: Semaphore,
     relay: Relay,
@@ -69,6 +74,10 @@ impl Service for BlockService {
         stream.sink.send(Frame::with_body(&reply, body)).await
     }
 
+    async fn serve_browser(&self, connection: quinn::Connection) {
+        browsers::serve(self, connection).await;
+    }
+
     async fn barred(&self, peer: &Peer) {
         self.peers.gate.until_revoked(&peer.identity.to_string()).await;
     }
@@ -77,7 +86,15 @@ impl Service for BlockService {
 impl BlockService {
     pub fn new(peers: Peers) -> Self {
         let (builds, decodes) = (Semaphore::new(BUILDS_AT_ONCE), Semaphore::new(DECODES_AT_ONCE));
-        Self { peers, user_calls: 0.into(), builds, decodes, relay: Relay::default() }
+        Self {
+            peers,
+            user_calls: 0.into(),
+            portal: OnceLock::new(),
+            browsers: Browsers::default(),
+            builds,
+            decodes,
+            relay: Relay::default(),
+        }
     }
 
     /// The first orders also fence off deletes that were decided before this process started.
@@ -95,6 +112,11 @@ impl BlockService {
         let (signed, request) = match request {
             BlockRequest::Ping => return done(()),
             BlockRequest::Orders(orders) => return self.obey(orders, None).await.and_then(done),
+            BlockRequest::OpenPortal => {
+                let portal = self.portal.get().ok_or_else(|| refused("this server takes no browsers"))?;
+                let hash = portal.open(self.peers.clock.wall()).map_err(|error| refused(error.to_string()))?;
+                return Ok((BlockReply::Portal(hash), Bytes::new()));
+            }
             request => (grant.ok_or_else(|| refused("that needs a grant"))?, request),
         };
         let grant = gate.open(&signed).await?;
@@ -134,7 +156,10 @@ impl BlockService {
                 Ok((shelf.list(after, limit.clamp(1, MAX_LISTED_PER_CALL) as usize, verify).await?, Bytes::new()))
             }
             BlockRequest::Verify(shard) => done(shelf.verify(shard).await?),
-            BlockRequest::Ping | BlockRequest::Orders(_) | BlockRequest::Relay(_) => done(()),
+            BlockRequest::Holds(shard) => done(shelf.get(shard, 0..1).await.map(drop)?),
+            BlockRequest::Ping | BlockRequest::Orders(_) | BlockRequest::Relay(_) | BlockRequest::OpenPortal => {
+                done(())
+            }
         }
     }
 
@@ -188,6 +213,8 @@ fn label(request: &BlockRequest) -> &'static str {
         BlockRequest::Orders(_) => "orders",
         BlockRequest::Verify(_) => "verify",
         BlockRequest::Relay(_) => "relay",
+        BlockRequest::OpenPortal => "portal",
+        BlockRequest::Holds(_) => "holds",
     }
 }
 

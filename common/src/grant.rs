@@ -47,6 +47,24 @@ pub enum Scope {
     Build { build: [u8; 32], sources: Vec<[u8; 8]>, target: Layout },
     /// For the leader: to list and to delete.
     Upkeep,
+    /// For whoever has it: a browser, which has no certificate. The holder is the gateway that asked for it.
+    Bearer { user: u32, errand: Errand },
+}
+
+/// All that a bearer may do.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Errand {
+    /// To read this range of the stripe's bytes. If it is all of them, the parity too.
+    Fetch { layout: Layout, range: Range<u32> },
+    /// To store each of the stripe's shards on its server.
+    Store(Layout),
+}
+
+impl Errand {
+    pub fn layout(&self) -> &Layout {
+        let (Self::Fetch { layout, .. } | Self::Store(layout)) = self;
+        layout
+    }
 }
 
 /// A short name for a stripe, so that a grant for many stays small.

@@ -163,7 +163,7 @@ async fn a_guest_reaches_only_metadata_servers_of_its_pin_and_only_with_small_me
     is_untrusted(echo(&block.guest(), &meta.target(), 0).await, "another cluster");
     is_untrusted(echo(&block.guest(), &block.target(), 0).await, "not the expected one");
     let target = Target::server(Role::Block, ServerId(1), &block.mirror.address);
-    is_untrusted(echo(&block.guest(), &target, 0).await, "does not accept");
+    is_untrusted(echo(&block.guest(), &target, 0).await, "without a certificate");
 }
 
 #[tokio::test]

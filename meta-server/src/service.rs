@@ -4,6 +4,7 @@ use crate::leader::Leader;
 use crate::state::Txn;
 use crate::{Server, membership, raft};
 use async_trait::async_trait;
+use dfs_common::namespace::Rights;
 use dfs_common::net::{Frame, NetError, Peer, Service, Stream};
 use dfs_common::trust::{Identity, Role};
 use dfs_common::wire::meta::{MetaError, MetaReply, MetaRequest, MetaResult, VERSION, Whois};
@@ -25,6 +26,7 @@ fn permits(peer: &Identity, request: &MetaRequest) -> bool {
         Heartbeat(_) => peer.role == Role::Block,
         Commit(_) | GrantInodes { .. } | FindChunks(_) => peer.role.may_mount() && !peer.rights.read_only,
         Attach(_) | OpenSession { .. } | CloseSession(_) | GrantRange { .. } => peer.role.may_mount(),
+        GrantBearers { .. } => matches!(peer.role, Role::Admin | Role::Host) && peer.rights == Rights::ALL,
         Users(UserRequest::List) => peer.role.may_mount(),
         Users(_) => peer.role == Role::Admin,
         Tree { request: TreeRequest::SetQuota { .. }, .. } => peer.role == Role::Admin,

@@ -2,7 +2,7 @@
 
 use super::frames::{Budget, Limit, framed};
 use super::quic::{CLOSED_AS_MALFORMED, CLOSED_AS_UNTRUSTED};
-use super::{NetError, Peer, Service, quic_settings};
+use super::{NetError, Peer, Service, portal, quic_settings};
 use crate::clock::{Clock, SystemClock};
 use crate::trust::{Certified, Role, TrustError};
 use quinn::Connection;
@@ -21,15 +21,23 @@ pub(super) struct Callers {
     service: Arc<dyn Service>,
     budget: Budget,
     visitors: Arc<Semaphore>,
+    /// The handshake then passes callers without a certificate, of which only browsers may stay.
+    has_portal: bool,
 }
 
 impl Callers {
-    pub fn new(service: Arc<dyn Service>) -> Self {
-        Self { service, budget: Budget::default(), visitors: Arc::new(Semaphore::new(MAX_VISITORS)) }
+    pub fn new(service: Arc<dyn Service>, has_portal: bool) -> Self {
+        Self { service, budget: Budget::default(), visitors: Arc::new(Semaphore::new(MAX_VISITORS)), has_portal }
     }
 
     pub async fn serve(&self, connection: Connection) {
+        if portal::is_browser(&connection) {
+            return self.service.serve_browser(connection).await;
+        }
         let peer = match peer_of(&connection) {
+            Ok(peer) if self.has_portal && peer.identity.role == Role::Guest => {
+                return close(&connection, &NetError::Untrusted("it takes no caller without a certificate".into()));
+            }
             Ok(peer) => Arc::new(peer),
             Err(error) => return close(&connection, &NetError::Untrusted(error.to_string())),
         };

@@ -3,6 +3,7 @@
 mod callers;
 mod frames;
 mod leader;
+mod portal;
 mod quic;
 mod quic_settings;
 mod relayed;
@@ -12,6 +13,7 @@ mod vigil;
 
 pub use frames::frame_lengths;
 pub use leader::{LeaderLink, Seat};
+pub use portal::{Portal, PortalHash};
 pub use quic::{Quic, QuicError};
 pub use relayed::Relays;
 pub use vigil::keep_vigil;
@@ -163,6 +165,9 @@ impl Peer {
 #[async_trait]
 pub trait Service: Send + Sync + 'static {
     async fn serve(&self, peer: &Peer, stream: Stream) -> Result<(), NetError>;
+
+    /// A connection that speaks HTTP/3, of whose caller nothing is known. Only a block server gets any.
+    async fn serve_browser(&self, _connection: quinn::Connection) {}
 
     /// Returns once the peer is revoked. Its connection is then closed.
     async fn barred(&self, _peer: &Peer) {

@@ -4,9 +4,9 @@ use super::callers::Callers;
 use super::frames::{Limit, framed};
 use super::tls::unusable;
 use super::tunnel::Tunnel;
-use super::{NetError, Network, Relays, Service, Stream, Target, quic_settings};
+use super::{NetError, Network, Portal, Relays, Service, Stream, Target, quic_settings};
 use crate::config::DEFAULT_META_PORT;
-use crate::trust::{Credential, Pin};
+use crate::trust::{Credential, Pin, Role};
 use async_trait::async_trait;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
@@ -46,6 +46,8 @@ pub struct Quic {
     credential: Option<Credential>,
     /// `None` unless it listens.
     serving: Mutex<Option<quinn::ServerConfig>>,
+    /// Only a block server has one.
+    portal: Option<Arc<Portal>>,
     callers: OnceLock<Callers>,
     /// The endpoint's own.
     socket: UdpSocket,
@@ -75,7 +77,9 @@ impl Quic {
 
     fn new(pin: Pin, credential: Option<&Credential>, listen: Option<SocketAddr>) -> Result<Self, QuicError> {
         let config = quic_settings::client(pin, credential)?;
-        let server = credential.filter(|_| listen.is_some()).map(quic_settings::server).transpose()?;
+        let serving = credential.filter(|_| listen.is_some());
+        let portal = serving.filter(|own| own.server_id(Role::Block).is_ok()).map(|_| Arc::default());
+        let server = serving.map(|own| quic_settings::server(own, portal.as_ref())).transpose()?;
         let settings = credential.map_or_else(|| Ok(EndpointConfig::default()), quic_settings::endpoint)?;
         let address = listen.unwrap_or((Ipv6Addr::UNSPECIFIED, 0).into());
         let (socket, failed) = (bind(address)?, |error| QuicError::Socket(address, error));
@@ -87,6 +91,7 @@ impl Quic {
             endpoint,
             credential: credential.cloned(),
             serving: Mutex::new(server),
+            portal,
             callers: OnceLock::new(),
             socket,
             dialling,
@@ -99,11 +104,15 @@ impl Quic {
         let credential = Credential { certificate: pem.into(), ..old };
         let config = quic_settings::client(credential.pin().map_err(unusable)?, Some(&credential))?;
         if let Some(serving) = &mut *self.serving.lock() {
-            *serving = quic_settings::server(&credential)?;
+            *serving = quic_settings::server(&credential, self.portal.as_ref())?;
             self.endpoint.set_server_config(Some(serving.clone()));
         }
         *self.dialling.lock() = Dialling { config, connections: HashMap::new() };
         Ok(())
+    }
+
+    pub fn portal(&self) -> Option<Arc<Portal>> {
+        self.portal.clone()
     }
 
     pub fn local_address(&self) -> io::Result<SocketAddr> {
@@ -112,7 +121,7 @@ impl Quic {
 
     /// Serves every stream of every connection, until [`Self::close`].
     pub async fn serve(&self, service: Arc<dyn Service>) {
-        let callers = self.callers.get_or_init(|| Callers::new(service));
+        let callers = self.callers.get_or_init(|| Callers::new(service, self.portal.is_some()));
         while let Some(incoming) = self.endpoint.accept().await {
             if self.endpoint.open_connections() >= MAX_CONNECTIONS {
                 incoming.refuse();

@@ -1,7 +1,7 @@
 //! How QUIC and the UDP socket are tuned.
 
-use super::QuicError;
 use super::tls::{self, unusable};
+use super::{Portal, QuicError};
 use crate::trust::{Credential, Pin};
 use crate::{KIB, MIB};
 use aws_lc_rs::hmac;
@@ -23,6 +23,7 @@ const MAX_STREAMS: u32 = 256;
 /// What a caller may have under way until it has shown a valid certificate.
 const FIRST_STREAMS: u32 = 8;
 const FIRST_WINDOW_BYTES: u32 = 64 * KIB as u32;
+const HTTP3_STREAMS: u32 = 4;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// UDP reports no dead peer, so this is how one is noticed.
 const IDLE_LIMIT_MS: u32 = 4000;
@@ -53,10 +54,14 @@ pub(super) fn client(pin: Pin, credential: Option<&Credential>) -> Result<quinn:
     Ok(config)
 }
 
-pub(super) fn server(credential: &Credential) -> Result<quinn::ServerConfig, QuicError> {
-    let tls = QuicServerConfig::try_from(tls::server(credential)?).map_err(unusable)?;
+pub(super) fn server(credential: &Credential, portal: Option<&Arc<Portal>>) -> Result<quinn::ServerConfig, QuicError> {
+    let tls = QuicServerConfig::try_from(tls::server(credential, portal)?).map_err(unusable)?;
     let mut transport = transport();
     transport.max_concurrent_bidi_streams(FIRST_STREAMS.into()).receive_window(FIRST_WINDOW_BYTES.into());
+    if portal.is_some() {
+        // HTTP/3 needs the streams, and WebTransport insists on datagrams. Neither is ever read.
+        transport.max_concurrent_uni_streams(HTTP3_STREAMS.into()).datagram_receive_buffer_size(Some(2 * KIB));
+    }
     let mut config = quinn::ServerConfig::with_crypto(Arc::new(tls));
     config.transport_config(Arc::new(transport)).max_incoming(1024);
     Ok(config)

@@ -1,7 +1,8 @@
 //! Whom each side of a connection believes. A caller always checks the server; only a metadata server listens to a
-//! caller without a certificate.
+//! caller without a certificate, and a block server to a browser.
 
 use super::QuicError;
+use super::portal::{BROWSER_PROTOCOL, ByProtocol, Portal};
 use crate::trust::{Certified, Credential, Pin, Role};
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -19,7 +20,7 @@ use std::time::Duration;
 
 const PROTOCOL: &[u8] = b"dfs";
 
-static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
+pub(super) static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     let cipher_suites = vec![TLS13_AES_128_GCM_SHA256, TLS13_CHACHA20_POLY1305_SHA256];
     Arc::new(CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() })
 });
@@ -53,12 +54,12 @@ pub(super) fn client(pin: Pin, credential: Option<&Credential>) -> Result<Client
     Ok(config)
 }
 
-pub(super) fn server(credential: &Credential) -> Result<ServerConfig, QuicError> {
+pub(super) fn server(credential: &Credential, portal: Option<&Arc<Portal>>) -> Result<ServerConfig, QuicError> {
     let authority = credential.authority_der().map_err(unusable)?;
     let roots = roots(authority.clone()).map_err(unusable)?;
     let callers = Callers {
         certified: WebPkiClientVerifier::builder_with_provider(roots, PROVIDER.clone()).build().map_err(unusable)?,
-        guests: credential.identity().map_err(unusable)?.role == Role::Meta,
+        guests: portal.is_some() || credential.identity().map_err(unusable)?.role == Role::Meta,
     };
     let chain = vec![credential.certificate_der().map_err(unusable)?, authority];
     let key = credential.key_der().map_err(unusable)?;
@@ -67,6 +68,10 @@ pub(super) fn server(credential: &Credential) -> Result<ServerConfig, QuicError>
         .and_then(|tls| tls.with_client_cert_verifier(Arc::new(callers)).with_single_cert(chain, key))
         .map_err(unusable)?;
     config.alpn_protocols = vec![PROTOCOL.into()];
+    if let Some(portal) = portal {
+        config.alpn_protocols.insert(0, BROWSER_PROTOCOL.into());
+        config.cert_resolver = Arc::new(ByProtocol { own: config.cert_resolver, portal: portal.clone() });
+    }
     config.send_tls13_tickets = 0;
     Ok(config)
 }

@@ -56,6 +56,18 @@ impl Chunks {
         Self { owner, list: list.collect() }
     }
 
+    /// As [`Self::cut`], by someone else's word. `None` unless there is one digest for each chunk.
+    pub fn stated(owner: Owner, offset: u64, len: u32, digests: &[Digest]) -> Option<Self> {
+        let (mut list, mut start) = (Vec::new(), 0);
+        for &digest in digests {
+            let to_boundary = CHUNK_BYTES - ((offset + u64::from(start)) % u64::from(CHUNK_BYTES)) as u32;
+            let chunk = Chunk { start, len: to_boundary.min(len - start), digest };
+            start = chunk.range().end;
+            list.push(chunk);
+        }
+        Some(Self { owner, list }).filter(|chunks| start == len && chunks.is_well_formed(len))
+    }
+
     pub fn digests(&self) -> Vec<Digest> {
         self.list.iter().map(|chunk| chunk.digest).collect()
     }

@@ -36,7 +36,7 @@ impl Run {
     /// `start` is where the stored bytes will begin in the stripe.
     pub fn reduce(&self, stripe: StripeId, mut start: u32) -> io::Result<Reduced> {
         let (mut extents, mut parts) = (Vec::<Extent>::new(), Vec::new());
-        for (range, known) in self.stretches() {
+        for (range, known) in stretches(self.bytes.len() as u32, self.form, self.chunks.as_ref(), &self.known) {
             let (offset, len) = (self.offset + u64::from(range.start), range.len() as u32);
             let chunks = self.chunks.as_ref().map(|chunks| Box::new(chunks.clip(range.clone())));
             let extent = match known {
@@ -49,31 +49,9 @@ impl Run {
                     Extent { offset, len, encoding, source, chunks }
                 }
             };
-            let joined = extents.last().and_then(|last| last.adjoin(&extent));
-            extents.truncate(extents.len() - usize::from(joined.is_some()));
-            extents.push(joined.unwrap_or(extent));
+            push_joined(&mut extents, extent);
         }
         Ok(Reduced { extents, stored: if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() } })
-    }
-
-    /// Each known chunk, and what lies between them. A frame must not straddle two chunks, or sharing one would show some
-    /// of the other; so a first chunk that begins off the grid is sealed by itself.
-    fn stretches(&self) -> Vec<(Range<u32>, Option<&Extent>)> {
-        let (mut stretches, mut at, end) = (Vec::new(), 0, self.bytes.len() as u32);
-        for (index, chunk) in self.chunks.iter().flat_map(|chunks| &chunks.list).enumerate() {
-            let fits =
-                |known: &&Extent| known.len == chunk.len && known.stripe().is_some() && known.form() == self.form;
-            if let Some(known) = self.known.get(index).and_then(Option::as_ref).filter(fits) {
-                stretches.extend((at < chunk.start).then_some((at..chunk.start, None)));
-                stretches.push((chunk.range(), Some(known)));
-                at = chunk.range().end;
-            } else if chunk.start == 0 && chunk.len % FRAME_BYTES != 0 && self.form != Form::default() {
-                stretches.push((chunk.range(), None));
-                at = chunk.len;
-            }
-        }
-        stretches.extend((at < end).then_some((at..end, None)));
-        stretches
     }
 
     fn encode(&self, range: Range<u32>) -> io::Result<(Encoding, Bytes)> {
@@ -83,4 +61,58 @@ impl Run {
         }
         Frames::seal(self.form, &plain).map(|(frames, stored)| (Encoding::Framed(Box::new(frames)), stored.into()))
     }
+}
+
+/// As [`Run::reduce`] for a run whose bytes are elsewhere, and whose new ones are stored as they are. Also returns the
+/// parts of the run that make the stripe.
+pub fn outline(
+    stripe: StripeId,
+    (offset, len): (u64, u32),
+    form: Form,
+    chunks: Option<&Chunks>,
+    known: &[Option<Extent>],
+) -> (Vec<Extent>, Vec<Range<u32>>) {
+    let (mut extents, mut wanted, mut start) = (Vec::new(), Vec::new(), 0);
+    for (range, known) in stretches(len, form, chunks, known) {
+        let (offset, len) = (offset + u64::from(range.start), range.len() as u32);
+        let chunks = chunks.map(|chunks| Box::new(chunks.clip(range.clone())));
+        let extent = known.cloned().unwrap_or_else(|| {
+            let source = Source::Stripe { stripe, start, stored_len: len };
+            start += len;
+            wanted.push(range);
+            Extent { source, ..Extent::whole_stripe(offset, stripe, len) }
+        });
+        push_joined(&mut extents, Extent { offset, chunks, ..extent });
+    }
+    (extents, wanted)
+}
+
+fn push_joined(extents: &mut Vec<Extent>, extent: Extent) {
+    let joined = extents.last().and_then(|last| last.adjoin(&extent));
+    extents.truncate(extents.len() - usize::from(joined.is_some()));
+    extents.push(joined.unwrap_or(extent));
+}
+
+/// Each known chunk of a run that ends at `end`, and what lies between them. A frame must not straddle two chunks, or
+/// sharing one would show some of the other; so a first chunk that begins off the grid is sealed by itself.
+fn stretches<'a>(
+    end: u32,
+    form: Form,
+    chunks: Option<&Chunks>,
+    known: &'a [Option<Extent>],
+) -> Vec<(Range<u32>, Option<&'a Extent>)> {
+    let (mut stretches, mut at) = (Vec::new(), 0);
+    for (index, chunk) in chunks.iter().flat_map(|chunks| &chunks.list).enumerate() {
+        let fits = |known: &&Extent| known.len == chunk.len && known.stripe().is_some() && known.form() == form;
+        if let Some(known) = known.get(index).and_then(Option::as_ref).filter(fits) {
+            stretches.extend((at < chunk.start).then_some((at..chunk.start, None)));
+            stretches.push((chunk.range(), Some(known)));
+            at = chunk.range().end;
+        } else if chunk.start == 0 && chunk.len % FRAME_BYTES != 0 && form != Form::default() {
+            stretches.push((chunk.range(), None));
+            at = chunk.len;
+        }
+    }
+    stretches.extend((at < end).then_some((at..end, None)));
+    stretches
 }

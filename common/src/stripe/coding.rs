@@ -57,6 +57,17 @@ fn parity_of(code: Code, data: &[Bytes]) -> Result<Vec<Bytes>, CodingError> {
     Ok(parity)
 }
 
+/// For each parity shard, the element of GF(2^16) by which each data shard is multiplied to make it. A coding unit is
+/// the low bytes of 32 elements and then their high bytes.
+pub fn parity_matrix(code: Code) -> Result<Vec<Vec<u16>>, CodingError> {
+    const UNIT: usize = CODING_UNIT as usize;
+    // Data shard `i` is all zeros but for a one at the start of its unit `i`.
+    let lone_one = |index: usize| (0..code.data() * UNIT).map(|at| u8::from(at == index * UNIT)).collect();
+    let parity = parity_of(code, &(0..code.data()).map(lone_one).collect::<Vec<Bytes>>())?;
+    let row = |shard: &Bytes| shard.chunks(UNIT).map(|unit| u16::from_le_bytes([unit[0], unit[UNIT / 2]])).collect();
+    Ok(parity.iter().map(row).collect())
+}
+
 fn decoder_of(code: Code, known: &[(usize, Bytes)]) -> Result<ReedSolomonDecoder, CodingError> {
     let len = known.first().map_or(0, |(_, bytes)| bytes.len());
     let mut decoder = ReedSolomonDecoder::new(code.data(), code.parity(), len)?;

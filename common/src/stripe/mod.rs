@@ -6,7 +6,7 @@ pub mod odds;
 pub mod placement;
 
 pub use checksum::{Checksum, PIECE_BYTES, Piece, checksum_pieces, intact_ranges, verify_pieces};
-pub use coding::{CODING_UNIT, CodingError, decode, encode, restore};
+pub use coding::{CODING_UNIT, CodingError, decode, encode, parity_matrix, restore};
 
 use crate::MIB;
 use crate::ids::{ServerId, SessionId, StripeId};

@@ -3,6 +3,7 @@
 use super::meta::Orders;
 use crate::grant::SignedGrant;
 use crate::ids::ServerId;
+use crate::net::PortalHash;
 use crate::stripe::{Layout, Piece, ShardId};
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
@@ -15,7 +16,7 @@ pub const MAX_BUILD_SOURCES: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct BlockCall {
-    /// Needed for all but `Ping`, `Orders` and `Relay`.
+    /// Needed for all but `Ping`, `Orders`, `Relay` and `OpenPortal`.
     pub grant: Option<SignedGrant>,
     pub request: BlockRequest,
 }
@@ -55,6 +56,10 @@ pub enum BlockRequest {
     /// Reads and checks one shard. A damaged one counts as missing.
     Verify(ShardId),
     Relay(RelayRequest),
+    /// From a gateway. Browsers can connect from now on, and the reply is `Portal`.
+    OpenPortal,
+    /// Whether a shard of the session's own is on disk. It is not checked.
+    Holds(ShardId),
 }
 
 /// For the sake of a block server that can only dial out. Each keeps its stream after the reply.
@@ -119,6 +124,7 @@ pub enum BlockReply {
     },
     /// Where the relay sees the server, which has opened its NAT to the caller if that can be done.
     Reached(SocketAddr),
+    Portal(PortalHash),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

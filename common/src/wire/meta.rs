@@ -5,7 +5,7 @@ use super::session::Attach;
 use super::tree::{TreeReply, TreeRequest};
 use super::users::{Login, UserRequest};
 use crate::clock::Timestamp;
-use crate::grant::{GrantKey, SignedGrant, Stamp};
+use crate::grant::{Errand, GrantKey, SignedGrant, Stamp};
 use crate::ids::{InodeId, ServerId, SessionId, StripeId};
 use crate::namespace::{Change, Extent, Person};
 use crate::policy::{Class, Policy};
@@ -20,6 +20,7 @@ pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// A server unheard for this long counts as down.
 pub const SILENT_AFTER: Duration = Duration::from_secs(5);
 pub const MAX_INODES_PER_GRANT: u32 = 1 << 16;
+pub const MAX_ERRANDS_PER_CALL: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum MetaRequest {
@@ -126,6 +127,12 @@ pub enum MetaRequest {
     },
     /// A report of the `Conversion`.
     Conversion,
+    /// From a gateway, which has judged what this user may do. The reply is `Grants`, one for each errand.
+    GrantBearers {
+        session: SessionId,
+        user: u32,
+        errands: Vec<Errand>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -154,6 +161,7 @@ pub enum MetaReply {
         known: Vec<Option<Extent>>,
         layouts: Vec<Layout>,
     },
+    Grants(Vec<SignedGrant>),
 }
 
 impl MetaReply {

@@ -63,6 +63,10 @@ impl Leader {
                 self.confirm().await?;
                 self.read(self.grant_range(identity, session, file, stripe, range))
             }
+            MetaRequest::GrantBearers { session, user, errands } => {
+                self.coordinator.lock().check_owner(session, &owner)?;
+                self.grant_bearers(&owner, session, user, errands)
+            }
             MetaRequest::Heartbeat(heartbeat) => self.hear_block_server(identity, heartbeat).await,
             MetaRequest::ReportBad { shard, server } => {
                 self.read(self.check_report(shard, server).await).map(|()| MetaReply::Done)

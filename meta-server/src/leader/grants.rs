@@ -2,11 +2,11 @@
 
 use super::Leader;
 use super::access::Access;
-use dfs_common::grant::{Grant, Scope, SignedGrant, Stamp};
+use dfs_common::grant::{Errand, Grant, Scope, SignedGrant, Stamp};
 use dfs_common::ids::{InodeId, SessionId, StripeId};
 use dfs_common::namespace::Rights;
 use dfs_common::trust::Identity;
-use dfs_common::wire::meta::{MetaReply, Orders};
+use dfs_common::wire::meta::{MAX_ERRANDS_PER_CALL, MetaError, MetaReply, MetaResult, Orders};
 use dfs_common::wire::session::{Hold, Part, Want};
 use std::io;
 use std::ops::Range;
@@ -31,6 +31,27 @@ impl Leader {
             &holder.to_string(),
             Scope::Session { session, write: !rights.read_only, read_all: rights.reads_all() },
         )
+    }
+
+    /// The holder may read every stripe, so this gives away nothing that its session's own grant does not allow.
+    pub(super) fn grant_bearers(
+        &self,
+        holder: &str,
+        session: SessionId,
+        user: u32,
+        errands: Vec<Errand>,
+    ) -> MetaResult {
+        let is_fit = |errand: &Errand| {
+            let layout = errand.layout();
+            layout.is_well_formed() && (matches!(errand, Errand::Fetch { .. }) || layout.stripe.session == session)
+        };
+        if errands.len() > MAX_ERRANDS_PER_CALL || !errands.iter().all(is_fit) {
+            return Err(MetaError::Refused(format!(
+                "one call grants up to {MAX_ERRANDS_PER_CALL} errands, and storing only for the session's own stripes"
+            )));
+        }
+        let grant = |errand| self.grant(holder, Scope::Bearer { user, errand });
+        Ok(MetaReply::Grants(errands.into_iter().map(grant).collect()))
     }
 
     /// The grant covers whole extents, so that it serves the reads that follow too.

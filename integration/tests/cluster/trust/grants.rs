@@ -1,7 +1,7 @@
 //! A block server acts only on a grant that is genuine, alive, the caller's own, and made for the request.
 
 use super::*;
-use dfs_common::grant::{GRANT_LIFE, Grant, GrantSigner, Scope, Stamp};
+use dfs_common::grant::{Errand, GRANT_LIFE, Grant, GrantSigner, Scope, Stamp};
 use dfs_common::ids::{ServerId, SessionId, StripeId};
 use dfs_common::stripe::{Layout, ShardId, checksum_pieces};
 use dfs_common::wire::block::{BlockError, BlockReply};
@@ -96,6 +96,8 @@ async fn a_missing_forged_mismatched_or_expired_grant_is_refused() {
         (part.clone(), BlockRequest::Get { shard: signer.layout().shard(1), range: 8..16 }),
         (part.clone(), signer.put()),
         (Scope::Upkeep, get(0..64)),
+        (Scope::Bearer { user: 0, errand: Errand::Store(signer.layout()) }, signer.put()),
+        (Scope::Session { session: other, write: true, read_all: true }, BlockRequest::Holds(signer.shard())),
     ] {
         says(ask(ours(scope), request).await, "does not cover");
     }
@@ -114,4 +116,16 @@ async fn a_missing_forged_mismatched_or_expired_grant_is_refused() {
         }
         assert!(began.elapsed() < PATIENCE, "an old grant is still good");
     }
+}
+
+#[tokio::test]
+async fn a_bearer_may_be_granted_to_store_only_stripes_of_the_askers_own_session() {
+    let (cluster, signer) = Signer::start().await;
+    let (session, leader) = (signer.session, link(&cluster));
+    let request = |layout| MetaRequest::GrantBearers { session, user: 0, errands: vec![Errand::Store(layout)] };
+    assert!(matches!(leader.call(&request(signer.layout())).await, Ok(MetaReply::Grants(one)) if one.len() == 1));
+    let stripe = StripeId { session: SessionId { number: session.number + 1, ..session }, number: 1 };
+    says(leader.call(&request(Layout { stripe, ..signer.layout() })).await, "own stripes");
+    let other = link_as(&cluster, &signer.authority.issue(&Identity::new(Role::Host, "other")).unwrap());
+    assert!(other.call(&request(signer.layout())).await.is_err());
 }

@@ -19,6 +19,7 @@ const STRANGER: ServerId = ServerId(900);
 const CERTIFIED: &[Role] = &[Role::Meta, Role::Block, Role::Admin, Role::Host, Role::User];
 const EVERYONE: &[Role] = &[Role::Meta, Role::Block, Role::Admin, Role::Host, Role::User, Role::Guest];
 const MOUNTS: &[Role] = &[Role::Admin, Role::Host, Role::User];
+const GATEWAYS: &[Role] = &[Role::Admin, Role::Host];
 
 fn may_ask(request: &MetaRequest) -> &'static [Role] {
     use MetaRequest::*;
@@ -29,6 +30,7 @@ fn may_ask(request: &MetaRequest) -> &'static [Role] {
         Raft | Join(_) | Presence(_) => &[Role::Meta],
         Heartbeat(_) => &[Role::Block],
         Attach(_) | OpenSession { .. } | CloseSession(_) | GrantInodes { .. } | Commit(_) | GrantRange { .. } => MOUNTS,
+        GrantBearers { .. } => GATEWAYS,
         Users(UserRequest::List) | FindChunks(_) | Conversion => MOUNTS,
         Users(_) | Tree { request: TreeRequest::SetQuota { .. }, .. } => &[Role::Admin],
         ReportBad { .. } | Usage { .. } | Status | Tree { .. } => MOUNTS,
@@ -96,6 +98,7 @@ fn meta_requests(signer: &Signer) -> Vec<MetaRequest> {
         }),
         MetaRequest::Label { name: name(), class: None, always_on: None },
         MetaRequest::Conversion,
+        MetaRequest::GrantBearers { session, user: 0, errands: vec![] },
     ]
 }
 
@@ -130,6 +133,12 @@ async fn a_metadata_server_refuses_each_role_what_it_may_not_ask() {
     let reader = signer.network(&Identity { rights, ..Identity::new(Role::Host, "reader") });
     for request in requests.iter().filter(|it| matches!(it, MetaRequest::Commit(_) | MetaRequest::GrantInodes { .. })) {
         says(ask(&cluster, &reader, request).await, "read-only");
+    }
+    // A bearer's grant is for any stripe, so no credential with a limit gets one.
+    let request = requests.iter().find(|it| matches!(it, MetaRequest::GrantBearers { .. })).unwrap();
+    for rights in [rights, Rights { squash_root: true, ..Rights::ALL }, Rights { top: InodeId(2), ..Rights::ALL }] {
+        let limited = signer.network(&Identity { rights, ..Identity::new(Role::Host, "limited") });
+        says(ask(&cluster, &limited, request).await, "may not");
     }
     // A metadata server speaks only for itself.
     let other = signer.network(&Identity::server(Role::Meta, ServerId(STRANGER.0 + 1)));
@@ -180,6 +189,8 @@ async fn a_block_server_refuses_each_role_what_it_may_not_ask_whatever_its_grant
         (BlockRequest::Verify(shard), &[Role::Meta]),
         (BlockRequest::Relay(RelayRequest::Listen), &[Role::Block]),
         (BlockRequest::Relay(RelayRequest::Answer(0)), &[Role::Block]),
+        (BlockRequest::OpenPortal, GATEWAYS),
+        (BlockRequest::Holds(shard), GATEWAYS),
     ];
     let guest = Quic::guest(signer.authority.pin().unwrap()).unwrap();
     says(call_block(&guest, &block, None, BlockRequest::Ping).await, "Untrusted");
