@@ -31,7 +31,7 @@ fn build(into: &Path) -> io::Result<String> {
 }
 
 fn main() -> io::Result<()> {
-    for source in ["src", "index.html", "package-lock.json", "vite.config.ts"] {
+    for source in ["src", "assembly", "index.html", "package-lock.json", "vite.config.ts"] {
         println!("cargo::rerun-if-changed=web/{source}");
     }
     let out = PathBuf::from(env::var_os("OUT_DIR").unwrap_or_default());

@@ -70,6 +70,9 @@ impl Core {
                 state.now = now;
                 state.seal_where(|run| now.since(run.began) >= RUN_AGE);
                 state.cut();
+                if state.session.reservations.has_lapsed(now) {
+                    state.log.sendable.notify_one();
+                }
                 state.trim_outdated();
                 state.release_unneeded();
                 state.shrink_cache();
@@ -124,11 +127,14 @@ impl Core {
 
 impl State {
     /// Only while attached: the leader learns of new inodes from the batch, and attaching replaces what it knows.
-    fn next_batch(&self) -> Option<(Vec<Seq>, Batch)> {
+    fn next_batch(&mut self) -> Option<(Vec<Seq>, Batch)> {
         let session = self.session.id.filter(|_| self.session.attached)?;
-        let seqs = Some(self.log.next_batch()).filter(|seqs| !seqs.is_empty())?;
-        let (stripes, changes) = self.log.contents(&seqs);
-        let settled_below = self.log.first_stripe_besides(&seqs).unwrap_or(self.session.stripes_named + 1);
+        let reserved = &mut self.session.reservations;
+        let seqs = Some(self.log.next_batch()).filter(|seqs| !seqs.is_empty() || reserved.has_lapsed(self.now))?;
+        let (mut stripes, changes) = self.log.contents(&seqs);
+        stripes.extend(reserved.take_lapsed(self.now));
+        let unsettled = self.log.first_stripe_besides(&seqs).into_iter().chain(reserved.first_number());
+        let settled_below = unsettled.min().unwrap_or(self.session.stripes_named + 1);
         Some((seqs, Batch { session, number: self.session.batches_sent + 1, stripes, settled_below, changes }))
     }
 

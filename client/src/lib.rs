@@ -21,6 +21,7 @@ mod op_log;
 #[warn(missing_docs)]
 pub mod paths;
 mod quota;
+mod reservations;
 mod session;
 mod state;
 mod stripes;
@@ -29,13 +30,13 @@ mod uploader;
 pub use activity::Activity;
 pub use actor::on_behalf_of;
 pub use api::{
-    Found, Gathered, Listed, Opened, ReaderHold, Seek, ShortRead, SizeDoubt, Stat, StripeInfo, WriteAt, WriteMode,
-    Written,
+    Found, Gathered, Listed, Located, Opened, ReaderHold, Reserved, Seek, ShortRead, SizeDoubt, Stat, StripeInfo,
+    Terms, Whereabouts, WriteAt, WriteMode, Written,
 };
 pub use error::{Error, Result};
 pub use handles::Handle;
 pub use kernel::{KernelCache, Stale};
-pub use stripes::Spool;
+pub use stripes::{Pass, Portal, Spool};
 
 use crate::core::Core;
 use dfs_common::MIB;

@@ -23,6 +23,7 @@ const MAX_UPLOADING_BYTES: usize = 32 * MIB;
 const MAX_LOST_RANGES: usize = 1024;
 
 /// Where a write's bytes have ended up.
+#[derive(Clone)]
 pub struct Stored {
     /// Of its stripe, unless none was needed.
     pub layout: Option<Layout>,

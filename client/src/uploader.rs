@@ -31,6 +31,16 @@ impl Core {
         }
     }
 
+    /// For each chunk an extent that has it already, and where those extents' stripes are. It may know of none.
+    pub async fn find_chunks(&self, request: FindChunks) -> (Vec<Option<Extent>>, Vec<Layout>) {
+        match timeout(ASK_LIMIT, self.leader.call(&MetaRequest::FindChunks(request))).await {
+            Ok(Ok(MetaReply::Chunks { known, layouts })) if known.iter().flatten().all(Extent::is_well_formed) => {
+                (known, layouts)
+            }
+            _ => Default::default(),
+        }
+    }
+
     /// Also returns where the stripes are that had some of the bytes already.
     async fn reduce(&self, upload: &Upload) -> io::Result<(Reduced, Vec<Layout>)> {
         let &Upload { stripe, offset, ref bytes, policy, owner, .. } = upload;
@@ -42,13 +52,8 @@ impl Core {
         if let Some(owner) = owner {
             let bytes = bytes.clone();
             let chunks = self.threads.run(move || Ok(Chunks::cut(owner, offset, &bytes))).await?;
-            let request = MetaRequest::FindChunks(FindChunks { stripe, owner, policy, digests: chunks.digests() });
-            if let Ok(Ok(MetaReply::Chunks { known, layouts: theirs })) =
-                timeout(ASK_LIMIT, self.leader.call(&request)).await
-                && known.iter().flatten().all(Extent::is_well_formed)
-            {
-                (run.known, layouts) = (known, theirs);
-            }
+            (run.known, layouts) =
+                self.find_chunks(FindChunks { stripe, owner, policy, digests: chunks.digests() }).await;
             run.chunks = Some(chunks);
         }
         Ok((self.threads.run(move || run.reduce(stripe, 0)).await?, layouts))

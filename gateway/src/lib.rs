@@ -8,6 +8,7 @@ mod api;
 mod app;
 mod callers;
 mod dav;
+mod gatherings;
 mod guard;
 mod listener;
 mod paths;
@@ -28,6 +29,7 @@ use dfs_common::namespace::Rights;
 use dfs_common::trust::{ClusterAddress, Role, Upkeep};
 use problem::{Answer, Problem};
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpListener;
@@ -49,6 +51,9 @@ pub struct Config {
     pub root_password: Option<String>,
     /// Users who may see the cluster and manage users, besides `root`.
     pub admins: Vec<String>,
+    /// A folder of its own for shards that it gathers, and the most that it keeps there.
+    pub spool: PathBuf,
+    pub spool_bytes: u64,
 }
 
 struct Gateway {
@@ -56,6 +61,7 @@ struct Gateway {
     /// Opened at the first need: an unused gateway costs the cluster nothing, and holds up no failover.
     session: OnceCell<Filesystem>,
     accounts: accounts::Accounts,
+    gatherings: Arc<gatherings::Gatherings>,
     locks: dav::Locks,
     archives: Arc<Semaphore>,
     trash_turn: tokio::sync::Mutex<()>,
@@ -103,6 +109,7 @@ pub async fn run(config: Config, ready: impl FnOnce(SocketAddr), stop: impl Futu
     let socket =
         TcpListener::bind(listen).await.map_err(|error| anyhow::anyhow!("cannot listen on {listen}: {error}"))?;
     let gateway = Arc::new(Gateway {
+        gatherings: gatherings::Gatherings::new(config.spool.clone(), config.spool_bytes),
         config,
         session: OnceCell::new(),
         accounts: Default::default(),
@@ -122,6 +129,7 @@ pub async fn run(config: Config, ready: impl FnOnce(SocketAddr), stop: impl Futu
         () = gateway.locks.keep_expiring() => {}
         () = stop => {}
     }
+    gateway.gatherings.clear();
     if let Some(fs) = gateway.session.get() {
         // Every request that was answered is durable already, so this only spares others the wait for an expiry.
         let _ = tokio::time::timeout(CLOSE_LIMIT, fs.clone().close()).await;

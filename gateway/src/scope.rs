@@ -7,6 +7,7 @@ use crate::problem::{Answer, Problem};
 use crate::records::{Grants, Place, Record};
 use crate::{Gateway, Shared, paths};
 use axum::extract::{FromRequestParts, Query};
+use axum::http::Uri;
 use axum::http::request::Parts;
 use dfs_client::paths::{Filesystem, Kind};
 use serde::Deserialize;
@@ -112,8 +113,8 @@ impl Scope {
     }
 }
 
-fn path_in(parts: &Parts) -> PathBuf {
-    paths::decode(parts.uri.path().splitn(4, '/').nth(3).unwrap_or_default())
+pub fn path_of(uri: &Uri) -> PathBuf {
+    paths::decode(uri.path().splitn(4, '/').nth(3).unwrap_or_default())
 }
 
 fn share_in(parts: &Parts) -> Answer<Option<String>> {
@@ -132,7 +133,7 @@ impl FromRequestParts<Shared> for Target {
         if !parts.method.is_safe() {
             scope.require_writable()?;
         }
-        Ok(Self { scope, path: path_in(parts) })
+        Ok(Self { scope, path: path_of(&parts.uri) })
     }
 }
 
@@ -143,7 +144,7 @@ impl FromRequestParts<Shared> for Own {
         let account = gateway.caller(parts).await?;
         match share_in(parts)? {
             Some(_) => Err(Problem::forbidden("that cannot be done through a share")),
-            None => Ok(Self { account, path: path_in(parts) }),
+            None => Ok(Self { account, path: path_of(&parts.uri) }),
         }
     }
 }

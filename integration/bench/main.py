@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from browser import direct
 from chart import chart
 from compare import SYSTEMS, compare
 from footprint import idle, memory
@@ -72,6 +73,8 @@ def command_line() -> argparse.ArgumentParser:
     flags.add_argument("--mtu", type=number(1280, 65000), default=1500, help="larger spares the relay (%(default)s)")
     flags = command(gateway, "a large upload and download through the gateway, and through a mount", rounds=1)
     flags.add_argument("--mib", type=number(), default=4096, help="the file (%(default)s)")
+    flags = command(direct, "Chromium's own transfers to and from the block servers, and its rate of encoding")
+    flags.add_argument("--mib", type=number(8), default=1024, help="the file (%(default)s)")
     flags = command(idle, "the processor time of an idle cluster with one mount")
     flags.add_argument("--seconds", type=number(), default=30, help="how long to watch (%(default)s)")
     flags = command(memory, "peak memory under large I/O, streaming readers and open files")

@@ -39,9 +39,12 @@ pub struct Args {
     /// Users who may see the cluster's page and manage users
     #[arg(long, value_name = "NAME,…", value_delimiter = ',', value_parser = super::user::parse_name)]
     admins: Vec<String>,
-    /// A folder for the password of the administrator `root`, and for a certificate of its own making
+    /// A folder for the password of the administrator `root`, a certificate of its own making, and the spool
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
+    /// The most that it keeps on its own disk for downloads that wait for their servers; half of it for one user
+    #[arg(long, value_name = "SIZE", default_value = "20G", value_parser = dfs_common::units::parse_size)]
+    spool_size: u64,
     #[command(flatten)]
     cluster: cluster::Which,
 }
@@ -106,7 +109,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         args.data.iter().for_each(|data| tracing::info!("root's password is in {}", quoted(&data.join(PASSWORD_FILE))));
         supervisor::notify("READY=1");
     };
-    let config = Config { upkeep, listen: args.listen, tls, root_password, admins: args.admins.clone() };
+    let nameless = || std::env::temp_dir().join(format!("dfs-spool-{:032x}", rand::random::<u128>()));
+    let (spool, spool_bytes) =
+        (args.data.as_ref().map_or_else(nameless, |data| data.join("dfs-spool")), args.spool_size);
+    let config =
+        Config { upkeep, listen: args.listen, tls, root_password, admins: args.admins.clone(), spool, spool_bytes };
     let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     runtime.worker_threads(threads).thread_stack_size(STACK_BYTES).enable_all().build()?.block_on(async {

@@ -1,6 +1,7 @@
 //! The calls, by subject. They address inodes by number, as a kernel does, and leave permissions to the caller.
 
 mod attributes;
+mod direct;
 mod doubted_sizes;
 mod files;
 mod gathering;
@@ -13,6 +14,7 @@ mod short_reads;
 mod trees;
 mod write_path;
 
+pub use direct::{Located, Reserved, Terms, Whereabouts};
 pub use doubted_sizes::SizeDoubt;
 pub use files::Opened;
 pub use gathering::Gathered;

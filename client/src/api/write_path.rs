@@ -47,7 +47,7 @@ pub struct Written {
 }
 
 impl State {
-    fn reserve(&mut self, bytes: u64) -> std::result::Result<(), Stop> {
+    pub(super) fn reserve(&mut self, bytes: u64) -> std::result::Result<(), Stop> {
         if self.credit.covers(bytes) {
             return Ok(());
         }
@@ -66,7 +66,7 @@ impl State {
     }
 
     /// Also caches the xattrs that the rules will read when the bytes are logged.
-    fn require_write_access(&self, inode: InodeId) -> std::result::Result<(), Stop> {
+    pub(super) fn require_write_access(&self, inode: InodeId) -> std::result::Result<(), Stop> {
         if self.cache.rights.squash_root {
             let acl = self.cache.xattrs(inode, Hold::Exclusive)?.get(ACL_ACCESS).map(|acl| &acl[..]);
             if !self.cache.rights.allows(&self.cache.leased(inode, Hold::Exclusive)?.inode, acl, WRITE) {
@@ -77,7 +77,7 @@ impl State {
     }
 
     /// Returns whether the mode changed.
-    fn drop_privileges(&mut self, inode: InodeId, mode: WriteMode) -> std::result::Result<bool, Stop> {
+    pub(super) fn drop_privileges(&mut self, inode: InodeId, mode: WriteMode) -> std::result::Result<bool, Stop> {
         let set_id =
             mode == WriteMode::Unprivileged && self.cache.leased(inode, Hold::Exclusive)?.inode.set_id_bits() != 0;
         if set_id || (mode != WriteMode::Plain && self.cache.xattrs(inode, Hold::Exclusive)?.contains_key(CAPABILITY)) {

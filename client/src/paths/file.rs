@@ -52,9 +52,7 @@ impl File {
 
     /// Returns `len` bytes; fewer at the end of the file, or if `len` is over 4 MiB.
     pub async fn read_at(&self, offset: u64, len: usize) -> Result<Bytes> {
-        if !self.readable {
-            return Err(Cause::new(libc::EBADF, "the file is not open for reading")).at(&self.path);
-        }
+        self.require_readable().at(&self.path)?;
         self.fs.client.read(self.handle, offset, len).await.at(&self.path)
     }
 
@@ -116,14 +114,21 @@ impl File {
         locks::Lock { owner: self.handle.0, kind, first: 0, last: MAX_FILE_BYTES, pid: std::process::id() }
     }
 
+    pub(super) fn require_readable(&self) -> Attempt<()> {
+        if self.readable { Ok(()) } else { Err(Cause::new(libc::EBADF, "the file is not open for reading")) }
+    }
+
+    pub(super) fn write_mode(&self) -> WriteMode {
+        if self.fs.identity.uid == 0 { WriteMode::Privileged } else { WriteMode::Unprivileged }
+    }
+
     fn require_writable(&self) -> Attempt<()> {
         if self.writable { Ok(()) } else { Err(Cause::new(libc::EBADF, "the file is not open for writing")) }
     }
 
     async fn write(&self, at: WriteAt, data: &[u8]) -> Attempt<crate::Written> {
         self.require_writable()?;
-        let mode = if self.fs.identity.uid == 0 { WriteMode::Privileged } else { WriteMode::Unprivileged };
-        Ok(self.fs.client.write(self.handle, at, data, mode).await?)
+        Ok(self.fs.client.write(self.handle, at, data, self.write_mode()).await?)
     }
 
     /// As a write does, it clears set-id bits unless root does it.

@@ -19,6 +19,7 @@
 //!   Every mount and every other client sees either at once.
 //! - **Futures** are `Send`, need a tokio runtime, and are safe to drop. A change that has been made stays made.
 
+mod direct;
 mod drafts;
 mod error;
 mod file;

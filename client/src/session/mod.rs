@@ -7,6 +7,7 @@ mod recall;
 
 pub use locks::Locks;
 
+use crate::reservations::Reservations;
 use dfs_common::clock::Moment;
 use dfs_common::ids::{InodeId, SessionId, StripeId};
 use dfs_common::namespace::Refusal;
@@ -52,6 +53,7 @@ pub struct Session {
     pub map: ClusterMap,
     pub batches_sent: u64,
     pub stripes_named: u64,
+    pub reservations: Reservations,
     /// A renewal is wanted before it is due, for more space.
     pub renew_now: Arc<Notify>,
     pub inodes_low: Arc<Notify>,
@@ -87,6 +89,7 @@ impl Session {
             attempts: 0,
             line: None,
             stripes_named: 0,
+            reservations: Reservations::default(),
             inodes: VecDeque::new(),
             inode_grant: LEAST_INODE_GRANT,
             stale: Vec::new(),

@@ -1,5 +1,6 @@
 //! Stripes on the block servers: which servers answer, and calls to them.
 
+mod bearers;
 mod grants;
 mod read_ahead;
 mod reader;
@@ -7,13 +8,14 @@ mod shard_cache;
 mod spool;
 mod writer;
 
+pub use bearers::{Pass, Portal};
 pub use read_ahead::{Access, ReadPattern};
 pub use reader::{ReadFailure, Span};
 pub use spool::Spool;
 
 use bytes::Bytes;
 use dfs_common::ids::ServerId;
-use dfs_common::net::{Frame, LeaderLink, Target};
+use dfs_common::net::{Frame, LeaderLink, PortalHash, Target};
 use dfs_common::stripe::placement::BlockServer;
 use dfs_common::stripe::{Code, Layout, ShardId};
 use dfs_common::trust::Role;
@@ -84,6 +86,8 @@ pub struct Stripes {
     loading_bytes: AtomicUsize,
     /// Shards lately found bad on a server, and when. They have been reported, and are read last.
     bad: Mutex<HashMap<(ShardId, ServerId), Instant>>,
+    /// What servers have lately said that they show to browsers, and when.
+    portals: Mutex<HashMap<ServerId, (Instant, PortalHash)>>,
 }
 
 impl Stripes {
@@ -98,6 +102,7 @@ impl Stripes {
             cache: Mutex::default(),
             loading_bytes: 0.into(),
             bad: Mutex::default(),
+            portals: Mutex::default(),
         }
     }
 

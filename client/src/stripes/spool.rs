@@ -13,8 +13,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-#[derive(Clone, Debug)]
-pub struct Spool(Arc<PathBuf>);
+/// Is told of bytes before they are kept, and may say why they cannot be.
+type Meter = dyn Fn(u64) -> Result<(), String> + Send + Sync;
+
+#[derive(Clone)]
+pub struct Spool(Arc<PathBuf>, Option<Arc<Meter>>);
 
 fn checksum(path: &Path, bytes: &[u8]) -> blake3::Hash {
     blake3::Hasher::new().update(path.file_name().unwrap_or_default().as_encoded_bytes()).update(bytes).finalize()
@@ -28,7 +31,12 @@ impl Spool {
             let is_ours = |found: fs::Metadata| found.is_dir() && found.uid() == nix::unistd::geteuid().as_raw();
             if folder.symlink_metadata().is_ok_and(is_ours) { Ok(()) } else { Err(error) }
         })?;
-        Ok(Self(Arc::new(folder)))
+        Ok(Self(Arc::new(folder), None))
+    }
+
+    #[must_use]
+    pub fn metered(self, meter: impl Fn(u64) -> Result<(), String> + Send + Sync + 'static) -> Self {
+        Self(self.0, Some(Arc::new(meter)))
     }
 
     pub fn folder(&self) -> &Path {
@@ -47,6 +55,9 @@ impl Spool {
     }
 
     async fn put(&self, span: &Span, bytes: Bytes) -> io::Result<()> {
+        if let Some(meter) = &self.1 {
+            meter((bytes.len() + blake3::OUT_LEN) as u64).map_err(io::Error::other)?;
+        }
         let path = self.path(span);
         tokio::task::spawn_blocking(move || fs::write(&path, [&bytes[..], checksum(&path, &bytes).as_bytes()].concat()))
             .await?

@@ -41,6 +41,24 @@ impl Stripes {
             expired_since: None,
         }
     }
+
+    pub fn place(
+        &self,
+        stripe: StripeId,
+        len: u32,
+        storage: Storage,
+        wishes: Wishes,
+        failed: &[ServerId],
+    ) -> Option<Layout> {
+        let code = storage.code.unwrap_or(*self.code.lock());
+        let servers = self.servers.lock();
+        let usable = servers.values().filter(|known| {
+            known.server.up && known.server.takes_shards && !known.silent && !failed.contains(&known.server.id)
+        });
+        let usable = of_class(storage.class, code, usable.map(|known| &known.server).collect());
+        let (code, servers) = place(stripe, code, wishes, &usable)?;
+        Some(Layout { stripe, code, len, servers })
+    }
 }
 
 impl StripeWriter {
@@ -53,7 +71,8 @@ impl StripeWriter {
                 self.expired_since = None;
                 return Err(Error::TimedOut);
             };
-            let layout = self.place(&failed).ok_or(if full { Error::NoSpace } else { Error::TimedOut })?;
+            let layout = self.stripes.place(self.stripe, self.bytes.len() as u32, self.storage, self.wishes, &failed);
+            let layout = layout.ok_or(if full { Error::NoSpace } else { Error::TimedOut })?;
             let shards = encode(layout.code, &self.bytes).map_err(|error| Error::Cluster(error.to_string()))?;
             let homes = layout.servers.iter().enumerate().map(|(index, &server)| (layout.shard(index), server));
             let puts =
@@ -82,16 +101,5 @@ impl StripeWriter {
                 return Err(Error::TimedOut);
             }
         }
-    }
-
-    fn place(&self, failed: &[ServerId]) -> Option<Layout> {
-        let code = self.storage.code.unwrap_or(*self.stripes.code.lock());
-        let servers = self.stripes.servers.lock();
-        let usable = servers.values().filter(|known| {
-            known.server.up && known.server.takes_shards && !known.silent && !failed.contains(&known.server.id)
-        });
-        let usable = of_class(self.storage.class, code, usable.map(|known| &known.server).collect());
-        let (code, servers) = place(self.stripe, code, self.wishes, &usable)?;
-        Some(Layout { stripe: self.stripe, code, len: self.bytes.len() as u32, servers })
     }
 }

@@ -3,11 +3,13 @@
 mod archive;
 mod cluster;
 mod downloads;
+mod gatherings;
 mod history;
 mod logins;
 mod names;
 mod shares;
 mod snapshots;
+mod stripes;
 mod trash;
 mod tus;
 mod uploads;
@@ -44,6 +46,8 @@ fn created(value: impl serde::Serialize) -> Answer {
 pub fn routes() -> Router<Shared> {
     let by_path = [
         ("files", get(downloads::get).put(uploads::put).delete(names::remove)),
+        ("stripes", get(stripes::locate)),
+        ("gather", post(gatherings::start)),
         ("list", get(names::list)),
         ("stat", get(names::stat)),
         ("mkdir", post(names::mkdir)),
@@ -80,6 +84,9 @@ pub fn routes() -> Router<Shared> {
             "/api/uploads/{id}",
             head(tus::look).patch(tus::extend).delete(tus::cancel).layer(axum::middleware::from_fn(tus::speak)),
         )
+        .route("/api/uploads/{id}/runs", get(stripes::terms).post(stripes::reserve).put(stripes::commit))
+        .route("/api/gatherings", get(gatherings::list))
+        .route("/api/gatherings/{id}", get(gatherings::download).delete(gatherings::remove))
         .route("/api/users", get(users::list).post(users::add))
         .route("/api/users/{name}", delete(users::remove).patch(users::change))
         .route("/api/cluster", get(cluster::report))

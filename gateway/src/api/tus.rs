@@ -67,13 +67,13 @@ fn progress(offset: u64, record: &Record) -> HeaderMap {
     headers
 }
 
-struct Upload {
+pub(super) struct Upload {
     fs: Filesystem,
     place: Place,
     record: Record,
     length: u64,
     /// Locked. `None` once it is finished.
-    partial: Option<File>,
+    pub partial: Option<File>,
 }
 
 fn missing() -> Problem {
@@ -86,8 +86,19 @@ async fn find(gateway: &Gateway, account: &Account, id: &str) -> Answer<(Place, 
     Ok((place, record.ok_or_else(missing)?))
 }
 
+/// The unfinished file, without its lock, and the length that it is to have.
+pub(super) async fn open_partial(gateway: &Gateway, account: &Account, id: &str) -> Answer<(File, u64)> {
+    let (_, record) = find(gateway, account, id).await?;
+    let Grants::Upload { share, partial, inode, length, done: false, .. } = record.grants else {
+        return Err(missing());
+    };
+    let scope = gateway.scope(account, share.as_deref()).await?;
+    let file = scope.fs.open(&partial.0, OpenOptions::new().write(true)).await?;
+    if file.stat().await?.inode == inode { Ok((file, length)) } else { Err(missing()) }
+}
+
 impl Upload {
-    async fn resume(gateway: &Gateway, account: &Account, id: &str) -> Answer<Self> {
+    pub async fn resume(gateway: &Gateway, account: &Account, id: &str) -> Answer<Self> {
         let (place, record) = find(gateway, account, id).await?;
         let Grants::Upload { ref share, ref partial, inode, length, done, .. } = record.grants else {
             return Err(missing());
@@ -123,7 +134,7 @@ impl Upload {
     }
 
     /// Its lock goes before the answer does.
-    async fn answer(mut self, gateway: &Gateway) -> Answer<HeaderMap> {
+    pub async fn answer(mut self, gateway: &Gateway) -> Answer<HeaderMap> {
         let mut headers = progress(self.settle(gateway).await?, &self.record);
         headers.insert("upload-length", self.length.into());
         if let Some(file) = self.partial {

@@ -4,6 +4,7 @@ import { type ReactNode, useEffect, useState } from "react";
 import { LOGIN_ENDED, type Me, type Spot, call, url } from "./api";
 import { attempt } from "./dialogs";
 import { Browser } from "./files/Browser";
+import { Gatherings } from "./files/Gatherings";
 import { UploadPanel } from "./files/UploadPanel";
 import { size } from "./format";
 import icon from "./icon.svg";
@@ -57,6 +58,7 @@ function Navigation({ me, page, spot }: { me: Me; page: string; spot: Spot }): R
           <NavLink href="#/cluster" label="Cluster" leftSection={<Activity size={18} />} active={page === "cluster"} />
         )}
       </AppShell.Section>
+      <Gatherings />
       <Quota path={page === "files" ? spot.path : me.home} />
       <AppShell.Section p="xs">
         <NavLink

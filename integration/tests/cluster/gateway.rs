@@ -3,10 +3,14 @@
 
 use dfs_integration::*;
 
-/// Runs a script beside a mount `mnt`, with the address and the first login that `dfs up` has printed.
 fn with_gateway(script: &str) {
+    with_gateway_of(&["--blocks", "3", "--ec", "2+1"], script);
+}
+
+/// Runs a script beside a mount `mnt`, with the address and the first login that `dfs up` has printed.
+pub fn with_gateway_of(flags: &[&str], script: &str) {
     let cluster = Cluster::empty();
-    let said = succeed(cluster.up_command().args(["--blocks", "3", "--ec", "2+1"]));
+    let said = succeed(cluster.up_command().args(flags));
     let word_after =
         |words| said.split_once(words).unwrap().1.split_whitespace().next().unwrap().trim_end_matches("/.");
     let mut command = bash(script, cluster.root());
@@ -23,7 +27,7 @@ fn with_gateway(script: &str) {
     assert_eq!(dfs_common::data_folder::running_pid(&cluster.data().join("gateway")), None);
 }
 
-fn python(module: &str) {
+pub fn python(module: &str) {
     with_gateway(&format!("PYTHONPATH=$REPOSITORY/integration/gateway python3 -B -m unittest {module}"));
 }
 

@@ -5,6 +5,7 @@ mod bad_paths;
 mod bench;
 mod commands;
 mod conformance;
+mod direct;
 mod end_to_end;
 mod failures;
 mod faults;

@@ -7,8 +7,9 @@ import { type KeyboardEvent, type MouseEvent, type ReactNode, useMemo, useRef, u
 import type { Entry, Spot } from "../api";
 import { count, date, size } from "../format";
 import { Nothing } from "../Loaded";
-import { href, parent, shown } from "../paths";
+import { href, isLink, parent, shown } from "../paths";
 import { type Refresh, download, move, open, remove, rename, showDetails } from "./actions";
+import { gather } from "./Gatherings";
 import { KindIcon } from "./kinds";
 import { type Order, useSorted } from "./sorting";
 import { shareDialog } from "./ShareDialog";
@@ -130,6 +131,7 @@ export function FileTable({ spot, entries, mayWrite, refresh, empty, note, shows
           <Menu.Item onClick={() => download(entry, share)}>
             {entry.kind === "directory" ? "Download as a zip" : "Download"}
           </Menu.Item>
+          {!isLink(share) && <Menu.Item onClick={() => gather(entry, share)}>Get when available</Menu.Item>}
           {!share && <Menu.Item onClick={() => shareDialog(entry)}>Share</Menu.Item>}
           {!share && (
             <Menu.Item onClick={() => showDetails(entry, undefined, "versions")}>Versions and history</Menu.Item>

@@ -4,6 +4,7 @@ import { type ReactNode, useEffect, useState } from "react";
 import { type Entry, refusal, url } from "../api";
 import { date, reason, size } from "../format";
 import { Loaded, Nothing } from "../Loaded";
+import { download } from "./actions";
 import { medium } from "./kinds";
 
 const TEXT_BYTES = 256 * 1024;
@@ -73,7 +74,7 @@ export function Preview({ entry, share }: { entry: Entry; share?: string }): Rea
         <Text size="sm" c="dimmed">
           {size(entry.size)}, modified {date(entry.modified)}
         </Text>
-        <Button component="a" href={address} download leftSection={<Download size={16} />}>
+        <Button onClick={() => download(entry, share)} leftSection={<Download size={16} />}>
           Download
         </Button>
       </Group>

@@ -5,8 +5,9 @@ import { modals } from "@mantine/modals";
 import type { FocusEvent } from "react";
 import { type Entry, type Spot, call, url } from "../api";
 import { ask, attempt, confirm, tell } from "../dialogs";
+import { saveDirectly } from "../direct/download";
 import { count } from "../format";
-import { encode, href, join, last, parent } from "../paths";
+import { encode, href, isLink, join, last, parent } from "../paths";
 import { Details } from "./Details";
 import { FolderPicker } from "./FolderPicker";
 
@@ -39,9 +40,10 @@ export function open(entry: Entry, share?: string): void {
 }
 
 /** A link would hide a refusal among the browser's downloads, so it asks first. */
-export function download({ path }: Entry, share?: string): void {
+export function download(entry: Entry, share?: string): void {
   void attempt(async () => {
-    const [href, asking] = [url("files", { path, share }), new AbortController()];
+    if (!isLink(share) && (await saveDirectly(entry, share))) return;
+    const [href, asking] = [url("files", { path: entry.path, share }), new AbortController()];
     const { ok } = await fetch(href, { signal: asking.signal });
     asking.abort();
     if (!ok) await call("GET", href);

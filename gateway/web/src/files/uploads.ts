@@ -3,6 +3,8 @@
 import { type DetailedError, Upload } from "tus-js-client";
 import { HEADERS, Refusal, type Spot, call, refusal, url } from "../api";
 import { tell } from "../dialogs";
+import { LEAST_DIRECT_BYTES, sendDirectly } from "../direct/upload";
+import { isWanted } from "../direct/porters";
 import { reason } from "../format";
 import { encode, join, parent } from "../paths";
 
@@ -81,7 +83,9 @@ function seconds(file: File): number {
 
 function sendResumably(task: Task, file: File): Promise<void> {
   return new Promise((resolve, reject) => {
-    const transfer = new Upload(file, {
+    const cancelled = new AbortController();
+    let hasTriedDirectly = false;
+    const transfer: Upload = new Upload(file, {
       endpoint: url("uploads", { ...task.spot, path: "" }),
       headers: HEADERS,
       metadata: { path: task.spot.path, replace: String(task.replace), modified: String(seconds(file)) },
@@ -92,6 +96,16 @@ function sendResumably(task: Task, file: File): Promise<void> {
         const status = response?.getStatus() ?? 0;
         return [0, 423, 502, 503, 504].includes(status) || (status === 409 && request.getMethod() === "PATCH");
       },
+      // Whatever is left or has gone wrong afterwards, tus finds out.
+      onUploadUrlAvailable: async () => {
+        if (hasTriedDirectly || !isWanted()) return;
+        hasTriedDirectly = true;
+        await transfer.abort();
+        const sent = sendDirectly(transfer.url!, file, cancelled.signal, (sent) => advance(task, sent));
+        // It notices the pause only after a few more steps of its own.
+        await Promise.allSettled([sent, new Promise((done) => setTimeout(done))]);
+        if (!cancelled.signal.aborted) transfer.start();
+      },
       onProgress: (sent) => advance(task, sent),
       onSuccess: () => resolve(),
       onError: (error) => {
@@ -100,6 +114,7 @@ function sendResumably(task: Task, file: File): Promise<void> {
       },
     });
     task.abort = () => {
+      cancelled.abort();
       transfer.abort(true).catch(() => undefined);
       resolve();
     };
@@ -120,7 +135,8 @@ async function run(task: Task): Promise<void> {
       // Asking first spares sending the file, and a refusal in mid-send would look like a broken connection.
       task.isTaken = !task.replace && (await fetch(url("stat", spot, { follow: false }))).ok;
       if (task.isTaken) throw new Refusal(412, "a file of that name exists");
-      if (running.has(task)) await (file.size > WHOLE_BYTES ? sendResumably : sendWhole)(task, file);
+      const isLarge = file.size > (isWanted() ? LEAST_DIRECT_BYTES : WHOLE_BYTES);
+      if (running.has(task)) await (isLarge ? sendResumably : sendWhole)(task, file);
     }
   } catch (error) {
     task.problem = reason(error);

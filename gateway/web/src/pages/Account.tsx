@@ -2,6 +2,7 @@ import { Button, Code, NativeSelect, PasswordInput, Text, TextInput } from "@man
 import type { ReactNode } from "react";
 import { type Me, call } from "../api";
 import { Secret, ask, confirm, show, tell } from "../dialogs";
+import { Preference } from "../direct/Preference";
 import { date } from "../format";
 import { Loaded, useLoad } from "../Loaded";
 import { Item, Section } from "../Section";
@@ -117,6 +118,7 @@ export function Account({ me }: { me: Me }): ReactNode {
           )}
         </Loaded>
       </Section>
+      <Preference />
     </>
   );
 }
