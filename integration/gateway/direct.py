@@ -88,6 +88,20 @@ class Direct(unittest.TestCase):
         alice.send("PUT", both[0], named[0])
         alice.send("PUT", both[1], named[1], expect=507)
 
+    def test_bytes_that_trickle_through_the_gateway_are_recognised_later(self):
+        alice = newcomer()
+        dfs("policy", "set", alice.folder, "--dedup", "on", "--encrypt", "on")
+        runs, chunk = begin(alice, "~/slow"), MIB // 8
+        headers = TUS | {"Content-Type": "application/offset+octet-stream", "Upload-Offset": 0}
+        data = os.urandom(chunk) + KNOWN[:chunk] + os.urandom(MIB - 2 * chunk)
+        with alice.begin("PATCH", runs.removesuffix("/runs"), MIB, data[: chunk + 1000], headers) as stream:
+            # Asking closes a handle of the file, which ends the run that is being written.
+            eventually(lambda: alice.get(runs)["offset"] >= chunk)
+            stream.sendall(data[chunk + 1000 :])
+            self.assertIn(b" 204 ", stream.recv(100))
+        self.assertEqual((alice.folder / "slow").read_bytes(), data)
+        alice.send("POST", begin(alice, "~/again"), RUN, expect=200)
+
     def test_grants_are_only_for_plain_bytes_of_a_file_that_the_caller_may_read(self):
         alice, bob = newcomer(), newcomer()
         alice.send("PUT", "/api/files/~/plain", KNOWN)

@@ -16,6 +16,7 @@ use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use dfs_client::paths::{File, Filesystem, Lock, OpenOptions};
+use dfs_common::reduction::CHUNK_BYTES;
 use futures::StreamExt;
 use headers::HeaderMapExt;
 use std::time::{Duration, UNIX_EPOCH};
@@ -198,13 +199,25 @@ pub async fn extend(
     if offset != stored {
         return Err(Problem::new(StatusCode::CONFLICT, format!("the upload is at offset {stored}")));
     }
-    let mut chunks = body.into_data_stream();
+    // Under deduplication only whole chunks are written, since one that a pause splits is never recognised again.
+    let grain = match &upload.partial {
+        Some(file) if file.terms().await?.dedup => u64::from(CHUNK_BYTES),
+        _ => 1,
+    };
+    let (mut chunks, mut held) = (body.into_data_stream(), Vec::new());
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.map_err(|error| Problem::invalid(format!("the upload was cut short: {error}")))?;
         let file = upload.partial.as_ref().filter(|_| chunk.len() as u64 <= upload.length.saturating_sub(offset));
         let too_long = || Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "that is more than Upload-Length");
-        file.ok_or_else(too_long)?.write_at(offset, &chunk).await?;
+        let file = file.ok_or_else(too_long)?;
+        held.extend_from_slice(&chunk);
         offset += chunk.len() as u64;
+        let whole = held.len().saturating_sub((offset % grain) as usize);
+        file.write_at(offset - held.len() as u64, &held[..whole]).await?;
+        held.drain(..whole);
+    }
+    if let Some(file) = &upload.partial {
+        file.write_at(offset - held.len() as u64, &held).await?;
     }
     let headers = tokio::spawn(async move { upload.answer(&gateway).await }).await.map_err(Problem::unavailable)??;
     Ok((StatusCode::NO_CONTENT, headers).into_response())
