@@ -13,7 +13,7 @@ pub const EXAMPLES: &str = "Examples:
 const GROUPS: [(&str, &[&str]); 10] = [
     ("Try it", &["up", "down"]),
     ("Set up machines", &["init", "invite", "join", "mount"]),
-    ("Use files without a mount", &["ls", "cat", "put", "get", "mkdir", "mv", "rm", "find", "du", "shell"]),
+    ("Use files without a mount", &["ls", "cat", "sheet", "put", "get", "mkdir", "mv", "rm", "find", "du", "shell"]),
     ("Keep and undo", &["trash", "snapshot", "clone", "log", "watch"]),
     ("Share among people", &["user", "login", "logout", "quota"]),
     ("Choose how data is stored", &["policy", "plan", "label"]),

@@ -50,6 +50,8 @@ enum Command {
     Ls(Standalone<ls::Args>),
     /// Print files
     Cat(Standalone<cat::Args>),
+    /// Print a CSV or TSV file as the web app's grid reads it
+    Sheet(Standalone<sheet::Args>),
     /// Copy files from this machine into the cluster
     Put(Standalone<put::Args>),
     /// Copy files from the cluster to this machine
@@ -164,6 +166,7 @@ fn run() -> anyhow::Result<()> {
             Command::Mount(args) => mount::run(args),
             Command::Ls(args) => files::run(args),
             Command::Cat(args) => files::run(args),
+            Command::Sheet(args) => files::run(args),
             Command::Put(args) => files::run(args),
             Command::Get(args) => files::run(args),
             Command::Mkdir(args) => files::run(args),
@@ -213,7 +216,9 @@ fn main() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         // The WebDAV library shares no state between requests, so only the one that it choked on need fail.
-        let is_confined = panic.location().is_some_and(|place| place.file().contains("/dav-server-"));
+        // A sheet's document is thrown away after one, and loaded again.
+        let is_in = |library| panic.location().is_some_and(|place| place.file().contains(library));
+        let is_confined = is_in("/dav-server-") || is_in("/yrs-");
         report(panic);
         if !is_confined {
             std::process::abort();

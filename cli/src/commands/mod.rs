@@ -39,6 +39,7 @@ pub mod rm;
 pub mod scrub;
 pub mod server;
 pub mod set;
+pub mod sheet;
 pub mod shell;
 pub mod snapshot;
 pub mod status;

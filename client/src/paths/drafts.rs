@@ -81,7 +81,7 @@ impl Filesystem {
     }
 
     /// All that a write in place would have kept.
-    async fn inherit(&self, Stat { id, inode: old, .. }: &Stat, draft: &File) -> Attempt<()> {
+    pub(super) async fn inherit(&self, Stat { id, inode: old, .. }: &Stat, draft: &File) -> Attempt<()> {
         let (inode, made) = (draft.inode, self.client.stat(draft.inode).await?.inode);
         if old.has_xattrs() || made.has_xattrs() {
             let kept = self.client.with_xattrs(*id, Clone::clone).await?;

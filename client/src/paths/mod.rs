@@ -33,6 +33,7 @@ mod open;
 mod removal;
 mod resolve;
 mod serving;
+mod swapping;
 mod transfer;
 #[doc(hidden)]
 pub mod trees;

@@ -1,0 +1,76 @@
+//! Replacing a file that others may be replacing too. It is no part of the stable interface.
+
+use super::error::{At, Attempt};
+use super::resolve::Last;
+use super::{File, Filesystem, Result};
+use bytes::Bytes;
+use dfs_common::namespace::{Name, READ, Refusal, RenameMode, SEARCH, SetXattr, WRITE, XattrMode};
+use std::path::Path;
+
+impl Filesystem {
+    /// As [`Self::publish`], but only in the place of `old`, and with these `user.` xattrs over those that it inherits.
+    /// If the path leads to anything else by then, that stays, and the answer is `false`.
+    #[doc(hidden)]
+    pub async fn swap(&self, draft: &File, old: &File, path: &Path, xattrs: &[(&str, String)]) -> Result<bool> {
+        let place = self.resolve(path, Last::Keep).await.at(path)?;
+        let Some(found) = place.found.as_ref().filter(|found| found.id == old.inode) else { return Ok(false) };
+        self.require_access(&place.dir, WRITE | SEARCH).await.at(path)?;
+        self.require_unlink(&place.dir, found).await.at(path)?;
+        self.inherit(found, draft).await.at(path)?;
+        for (name, value) in xattrs {
+            draft.set_user_xattr(name, value).await?;
+        }
+        draft.sync().await?;
+        let (dir, name) = (place.dir.id, place.name().at(path)?);
+        let hidden = Name::new(format!(".dfs-partial-{:032x}", rand::random::<u128>()).as_bytes()).at(path)?;
+        self.uncounted(self.acting(self.client.link(draft.inode, dir, &hidden)).await.at(path)?);
+        let exchange = || self.acting(self.client.rename((dir, &hidden), (dir, name), RenameMode::Exchange));
+        let swapped = async {
+            match exchange().await {
+                Err(crate::Error::Refused(Refusal::NotFound)) => return Ok(false),
+                exchanged => exchanged?,
+            }
+            let is_expected = self.child(&place.dir, &hidden).await?.is_none_or(|displaced| displaced.id == old.inode);
+            if !is_expected {
+                exchange().await?;
+            }
+            Attempt::Ok(is_expected)
+        };
+        let swapped = swapped.await;
+        let _ = self.acting(self.client.remove(dir, &hidden, false)).await;
+        swapped.at(path)
+    }
+}
+
+impl File {
+    /// The value of `user.NAME`.
+    #[doc(hidden)]
+    pub async fn user_xattr(&self, name: &str) -> Result<Option<Bytes>> {
+        let (name, found) = (format!("user.{name}"), self.fs.client.stat(self.inode).await.at(&self.path)?);
+        self.fs.require_access(&found, READ).await.at(&self.path)?;
+        self.fs.client.with_xattrs(self.inode, |xattrs| xattrs.get(name.as_bytes()).cloned()).await.at(&self.path)
+    }
+
+    /// Sets `user.NAME`.
+    #[doc(hidden)]
+    pub async fn set_user_xattr(&self, name: &str, value: &str) -> Result<()> {
+        let found = self.fs.client.stat(self.inode).await.at(&self.path)?;
+        self.fs.require_access(&found, WRITE).await.at(&self.path)?;
+        let (name, value) = (format!("user.{name}").into(), Some(Bytes::copy_from_slice(value.as_bytes())));
+        let set = SetXattr { inode: self.inode, name, value, mode: XattrMode::Any, clear_set_gid: false };
+        self.fs.acting(self.fs.client.set_xattr(&set)).await.at(&self.path)
+    }
+
+    /// Its first bytes, up to `most`.
+    #[doc(hidden)]
+    pub async fn read_up_to(&self, most: u64) -> Result<Vec<u8>> {
+        let mut all = Vec::with_capacity(self.stat().await?.size.min(most) as usize);
+        loop {
+            let bytes = self.read_at(all.len() as u64, (most - all.len() as u64) as usize).await?;
+            all.extend_from_slice(&bytes);
+            if bytes.is_empty() || all.len() as u64 == most {
+                return Ok(all);
+            }
+        }
+    }
+}
