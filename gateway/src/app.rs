@@ -28,8 +28,9 @@ pub async fn serve(method: Method, uri: Uri) -> Answer {
     }
     let nonce = format!("{:032x}", rand::random::<u128>());
     let policy = format!(
-        "default-src 'none'; script-src 'self'; style-src 'self' 'nonce-{nonce}'; img-src 'self' data:; media-src 'self'; \
-         connect-src 'self'; frame-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+        "default-src 'none'; script-src 'self' 'wasm-unsafe-eval'; style-src 'self' 'nonce-{nonce}'; \
+         img-src 'self' data:; media-src 'self'; connect-src 'self'; frame-src 'self'; base-uri 'none'; \
+         form-action 'none'; frame-ancestors 'none'"
     );
     let page = file("index.html").map_or(WITHOUT_APP.into(), String::from_utf8_lossy).replace("STYLE_NONCE", &nonce);
     Ok(([("content-security-policy", policy)], Html(page)).into_response())

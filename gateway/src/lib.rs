@@ -15,6 +15,7 @@ mod paths;
 mod problem;
 mod records;
 mod scope;
+mod sheets;
 mod tls;
 
 pub use tls::Tls;
@@ -63,6 +64,7 @@ struct Gateway {
     accounts: accounts::Accounts,
     gatherings: Arc<gatherings::Gatherings>,
     locks: dav::Locks,
+    sheets: sheets::Sheets,
     archives: Arc<Semaphore>,
     trash_turn: tokio::sync::Mutex<()>,
 }
@@ -114,6 +116,7 @@ pub async fn run(config: Config, ready: impl FnOnce(SocketAddr), stop: impl Futu
         session: OnceCell::new(),
         accounts: Default::default(),
         locks: Default::default(),
+        sheets: Default::default(),
         trash_turn: Default::default(),
         archives: Arc::new(Semaphore::new(MAX_ARCHIVES)),
     });
@@ -127,9 +130,11 @@ pub async fn run(config: Config, ready: impl FnOnce(SocketAddr), stop: impl Futu
         () = listener::serve(socket, gateway.config.tls.as_ref(), router) => {}
         () = gateway.keep_sweeping() => {}
         () = gateway.locks.keep_expiring() => {}
+        () = sheets::keep_tidy(&gateway) => {}
         () = stop => {}
     }
     gateway.gatherings.clear();
+    gateway.sheets.close().await;
     if let Some(fs) = gateway.session.get() {
         // Every request that was answered is durable already, so this only spares others the wait for an expiry.
         let _ = tokio::time::timeout(CLOSE_LIMIT, fs.clone().close()).await;

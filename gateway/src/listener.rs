@@ -56,7 +56,9 @@ impl Drop for Seat {
 async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, router: Router) {
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(HEAD_LIMIT).max_buf_size(BUFFER_BYTES);
-    if let Err(error) = http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).await {
+    if let Err(error) =
+        http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)).with_upgrades().await
+    {
         tracing::debug!("a connection ended: {error}");
     }
 }

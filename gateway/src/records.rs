@@ -245,7 +245,9 @@ pub async fn sweep(gateway: &Gateway) -> Answer<()> {
     let records = gateway.records().await?;
     let Some(mut users) = unless_missing(records.0.list(FOLDER).await)? else { return Ok(()) };
     while let Some(user) = users.next().await? {
-        records.sweep(&Path::new(FOLDER).join(user.name)).await?;
+        if user.name != crate::sheets::FOLDER_NAME {
+            records.sweep(&Path::new(FOLDER).join(user.name)).await?;
+        }
     }
     Ok(())
 }

@@ -74,7 +74,7 @@ impl Gateway {
         let uid = visitor.map_or(NOBODY, |visitor| visitor.uid);
         let lent = maker.fs.lend(&path.0, uid).await.map_err(Problem::from);
         let (fs, top) = lent.map_err(|problem| if problem.status.is_client_error() { ended() } else { problem })?;
-        if top.inode != inode {
+        if top.inode != inode && !crate::sheets::was_saved_from(self, &path.0, top.inode, inode).await {
             // Saving often makes a new inode. But where others may rename, it could be any file of the maker's.
             let dir = maker.fs.stat(path.0.parent().ok_or_else(ended)?).await?;
             if top.kind != Kind::File || Some(dir.inode) != parent || dir.uid != maker.uid || dir.mode & 0o022 != 0 {

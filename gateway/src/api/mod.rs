@@ -15,12 +15,12 @@ mod tus;
 mod uploads;
 mod users;
 
-pub use downloads::send_file;
+pub use downloads::{disposition, send_file};
 pub use tus::discard_partial;
 pub use uploads::Intake;
 
-use crate::Shared;
 use crate::problem::{Answer, Problem};
+use crate::{Shared, sheets};
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
 use axum::http::StatusCode;
@@ -60,6 +60,11 @@ pub fn routes() -> Router<Shared> {
         ("trash", get(trash::list).post(trash::restore).delete(trash::purge)),
         ("snapshots", get(snapshots::list).post(snapshots::create).delete(snapshots::remove)),
         ("versions", get(snapshots::versions)),
+        ("sheet", get(sheets::open).post(sheets::choose_dialect)),
+        ("sheet-live", get(sheets::connect)),
+        ("sheet-history", get(sheets::history).post(sheets::return_to)),
+        ("sheet-export", get(sheets::export)),
+        ("sheet-images", get(sheets::image).post(sheets::add_image)),
     ];
     let mut router = Router::new();
     for (verb, methods) in by_path {
