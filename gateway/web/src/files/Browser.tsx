@@ -6,6 +6,7 @@ import { type Entry, type Spot, url } from "../api";
 import { attempt } from "../dialogs";
 import { Loaded, Nothing, useLoad } from "../Loaded";
 import { href, join, parent, parts, shown } from "../paths";
+import { NewSheet, SheetPage, isSheet } from "../sheets/entry";
 import { newFolder } from "./actions";
 import { FileTable } from "./FileTable";
 import { Preview } from "./Preview";
@@ -117,6 +118,7 @@ function Folder({ spot, mayWrite }: { spot: Spot; mayWrite: boolean }): ReactNod
                 New folder
               </Text>
             </Button>
+            <NewSheet spot={spot} />
             <Menu position="bottom-end">
               <Menu.Target>
                 <Button leftSection={<Upload size={16} />}>Upload</Button>
@@ -159,6 +161,7 @@ function Folder({ spot, mayWrite }: { spot: Spot; mayWrite: boolean }): ReactNod
 export function Browser({ spot }: { spot: Spot }): ReactNode {
   const load = useLoad<Entry>(url("stat", spot));
   if (load.value?.kind === "directory") return <Folder spot={spot} mayWrite={!!load.value.writable} />;
+  if (load.value && isSheet(load.value)) return <SheetPage name={load.value.name} spot={spot} />;
   return (
     <>
       <Crumbs spot={spot} />

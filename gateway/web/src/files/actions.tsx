@@ -8,6 +8,7 @@ import { ask, attempt, confirm, tell } from "../dialogs";
 import { saveDirectly } from "../direct/download";
 import { count } from "../format";
 import { encode, href, isLink, join, last, parent } from "../paths";
+import { isSheet } from "../sheets/entry";
 import { Details } from "./Details";
 import { FolderPicker } from "./FolderPicker";
 
@@ -35,7 +36,7 @@ export function showDetails(entry: Entry, share: string | undefined, tab: string
 }
 
 export function open(entry: Entry, share?: string): void {
-  if (entry.kind === "file") showDetails(entry, share, "preview");
+  if (entry.kind === "file" && !isSheet(entry)) showDetails(entry, share, "preview");
   else location.assign(href({ share, path: entry.path }));
 }
 
