@@ -18,6 +18,7 @@ from http_transfers import gateway
 from kit import Failure, require
 from redundancy import degraded, replicated
 from remote import latency, link
+from shared_sheets import sheets
 from workloads import BIG_MIB
 from writers import writers
 
@@ -75,6 +76,10 @@ def command_line() -> argparse.ArgumentParser:
     flags.add_argument("--mib", type=number(), default=4096, help="the file (%(default)s)")
     flags = command(direct, "Chromium's own transfers to and from the block servers, and its rate of encoding")
     flags.add_argument("--mib", type=number(8), default=1024, help="the file (%(default)s)")
+    flags = command(sheets, "many editors in one shared sheet, and a long sheet in Chromium")
+    flags.add_argument("--editors", type=number(2, 100), default=50, help="each types a cell a second (%(default)s)")
+    flags.add_argument("--seconds", type=number(5, 60), default=30, help="how long they type (%(default)s)")
+    flags.add_argument("--rows", type=number(2, 250_000), default=100_000, help="of the long sheet (%(default)s)")
     flags = command(idle, "the processor time of an idle cluster with one mount")
     flags.add_argument("--seconds", type=number(), default=30, help="how long to watch (%(default)s)")
     flags = command(memory, "peak memory under large I/O, streaming readers and open files")

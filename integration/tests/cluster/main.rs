@@ -23,6 +23,7 @@ mod policies;
 mod protocol;
 mod recovery;
 mod rights;
+mod sheets;
 mod space;
 mod trust;
 mod unmounted;
