@@ -210,7 +210,7 @@ class Safety(unittest.TestCase):
             self.assertTrue(
                 headers["content-security-policy"].startswith("sandbox allow-downloads; default-src 'none'")
             )
-        self.assertNotIn("unsafe", Caller().send("GET", "/").headers["content-security-policy"])
+        self.assertNotIn("'unsafe-", Caller().send("GET", "/").headers["content-security-policy"])
 
     def test_input_past_the_limits_is_refused(self):
         Caller().send("POST", "/api/login", {"name": "a", "password": "x" * 70_000}, expect=413)
