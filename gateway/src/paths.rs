@@ -1,5 +1,6 @@
 //! Paths are bytes, so they travel percent-encoded, in URLs and in JSON alike.
 
+pub use dfs_client::paths::PARTIAL_PREFIX;
 use dfs_client::paths::{Kind, Metadata, escaped};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -10,7 +11,6 @@ use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-pub const PARTIAL_PREFIX: &str = ".dfs-partial-";
 
 /// An absolute path in JSON.
 #[derive(Clone, Debug, PartialEq)]

@@ -55,6 +55,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+/// Begins the name of a file on its way into or out of its place.
+#[doc(hidden)]
+pub const PARTIAL_PREFIX: &str = ".dfs-partial-";
+
 /// How to connect.
 #[derive(Clone, Debug, Default)]
 pub struct ConnectOptions(Options);

@@ -2,7 +2,7 @@
 
 use super::error::{At, Attempt};
 use super::resolve::Last;
-use super::{File, Filesystem, Result};
+use super::{File, Filesystem, PARTIAL_PREFIX, Result};
 use bytes::Bytes;
 use dfs_common::namespace::{Name, READ, Refusal, RenameMode, SEARCH, SetXattr, WRITE, XattrMode};
 use std::path::Path;
@@ -22,7 +22,7 @@ impl Filesystem {
         }
         draft.sync().await?;
         let (dir, name) = (place.dir.id, place.name().at(path)?);
-        let hidden = Name::new(format!(".dfs-partial-{:032x}", rand::random::<u128>()).as_bytes()).at(path)?;
+        let hidden = Name::new(format!("{PARTIAL_PREFIX}{:032x}", rand::random::<u128>()).as_bytes()).at(path)?;
         self.uncounted(self.acting(self.client.link(draft.inode, dir, &hidden)).await.at(path)?);
         let exchange = || self.acting(self.client.rename((dir, &hidden), (dir, name), RenameMode::Exchange));
         let swapped = async {

@@ -5,25 +5,24 @@
 
 use super::side::{Attributes, Side, Stream};
 use crate::paths::error::Cause;
-use crate::paths::{Error, Metadata, Result};
+use crate::paths::{Error, Metadata, PARTIAL_PREFIX, Result};
 use bytes::Bytes;
 use dfs_common::clock::Timestamp;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-const PREFIX: &str = ".dfs-partial-";
 const BOOKMARK_BYTES: usize = 8 + blake3::OUT_LEN;
 
 /// The hidden name beside `path`. Those for different `purpose`s differ.
 pub fn beside(path: &Path, purpose: &OsStr) -> PathBuf {
     let name = path.file_name().unwrap_or_default();
     let hash = blake3::hash(&[name.as_bytes(), b"/", purpose.as_bytes()].concat());
-    path.with_file_name(format!("{PREFIX}{}", &hash.to_hex()[..32]))
+    path.with_file_name(format!("{PARTIAL_PREFIX}{}", &hash.to_hex()[..32]))
 }
 
 pub fn is_partial(name: &OsStr) -> bool {
-    let hash = name.as_bytes().strip_prefix(PREFIX.as_bytes());
+    let hash = name.as_bytes().strip_prefix(PARTIAL_PREFIX.as_bytes());
     hash.is_some_and(|hash| hash.len() == 32 && hash.iter().all(u8::is_ascii_hexdigit))
 }
 

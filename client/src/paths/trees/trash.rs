@@ -3,7 +3,7 @@
 use super::{path_of, unexpected};
 use crate::paths::error::{At, Cause};
 use crate::paths::resolve::Last;
-use crate::paths::{Filesystem, Result};
+use crate::paths::{Filesystem, PARTIAL_PREFIX, Result};
 use bytes::Bytes;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{Kind, Name};
@@ -32,7 +32,7 @@ fn is_same_command(one: &TrashItem, other: &TrashItem) -> bool {
 
 /// The items, latest first, that went with `last`. Files that a rename replaced were not removed as such.
 fn one_removal<'a>(items: &'a [Removed], last: &TrashItem) -> Vec<&'a Removed> {
-    let earlier = || items.iter().rev().filter(|(_, item)| item.serial < last.serial && !item.replaced);
+    let earlier = || items.iter().rev().filter(|(_, item)| item.serial < last.serial && !is_by_product(item));
     let mut found: Vec<_> = items.iter().filter(|(_, item)| item.serial == last.serial).collect();
     found.extend(earlier().filter(|(_, item)| is_same_command(item, last)));
     let is_one_file = last.by.process != 0 && last.kind != Kind::Directory;
@@ -44,6 +44,11 @@ fn one_removal<'a>(items: &'a [Removed], last: &TrashItem) -> Vec<&'a Removed> {
         found.extend(earlier().filter(|(_, item)| item.by.uid == last.by.uid).take_while(follows));
     }
     found
+}
+
+/// Nobody meant to remove it, so it comes back only when it is named.
+fn is_by_product(item: &TrashItem) -> bool {
+    item.replaced || item.name.as_bytes().starts_with(PARTIAL_PREFIX.as_bytes())
 }
 
 fn parent_of(path: &Bytes) -> Bytes {
@@ -170,7 +175,7 @@ impl Filesystem {
         let (top, items) = (self.spell(path).await?, self.trash(path).await?);
         let fits =
             |(path, item): &&Removed| serial.map_or(to.is_none() || *path == top, |serial| item.serial == serial);
-        let is_removal = |(path, item): &&Removed| !item.replaced || *path == top || serial.is_some();
+        let is_removal = |(path, item): &&Removed| !is_by_product(item) || *path == top || serial.is_some();
         let nothing =
             || Cause::new(libc::ENOENT, "your trash has nothing like that; `dfs trash list` shows what it has");
         let last = items.iter().filter(fits).rfind(is_removal).ok_or_else(nothing).at(path)?;
@@ -178,7 +183,7 @@ impl Filesystem {
             true => items
                 .iter()
                 .rev()
-                .filter(|one| *one == last || (one.1.serial < last.1.serial && !one.1.replaced))
+                .filter(|one| *one == last || (one.1.serial < last.1.serial && !is_by_product(&one.1)))
                 .collect(),
             false => one_removal(&items, &last.1),
         };

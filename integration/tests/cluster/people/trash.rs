@@ -27,6 +27,9 @@ fn one_command_undoes_the_removal_of_a_source_tree(options: &str) {
         dfs trash restore a/src/docs/twin --to a/twin; test a/twin -ef a/src/scripts/test
         echo new > a/new; mv a/new a/src/docs/jobs.md; dfs trash restore a/src/docs/jobs.md --to a/jobs; cmp jobs b/jobs
 
+        mkdir a/team; echo list > a/team/list; rm a/team/list; echo draft > a/team/.dfs-partial-1; rm a/team/.dfs-partial-1
+        dfs trash restore a/team; is "$(ls -A a/team)" list
+
         fails --yes dfs trash purge; dfs trash purge dfs:/build --yes; fails 'nothing like that' dfs trash restore a/build/notes.txt
         is "$(dfs trash list)" '*stale*'; dfs set trash-keep 1s; soon 'dfs trash list | grep -q nothing'; dfs fsck"#,
     );
