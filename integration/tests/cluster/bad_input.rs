@@ -46,7 +46,7 @@ fn a_data_folder_in_use_or_from_elsewhere_is_refused() {
     let (ours, theirs) = (Cluster::start(&[]), Cluster::start(&[]));
     let config = ours.data().join("config/block-1.toml");
     refused(dfs().args(["block-server", "--config"]).arg(&config), 1, &["in use", &ours.pid("block-1").to_string()]);
-    refused(dfs().args(["meta-server", "--config"]).arg(&config), 1, &["block-1.toml", "zone"]);
+    refused(dfs().args(["meta-server", "--config"]).arg(&config), 1, &["block-1.toml", "unknown field"]);
     ours.down();
     theirs.down();
     shell("mv block-1 aside; cp -a block-2 block-1", &ours.data());
