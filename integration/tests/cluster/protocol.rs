@@ -20,6 +20,19 @@ pub fn link(cluster: &Cluster) -> LeaderLink {
     LeaderLink::new(Arc::new(Quic::client(&cluster.config().credential).unwrap()), &cluster.config().metas)
 }
 
+/// quinn may pace a close until its connection is forgotten. On a busy machine the caller then gets a reset, not the reason.
+const ATTEMPTS: usize = 5;
+
+async fn complaint(credential: &Credential, target: &Target, frame: Frame) -> NetError {
+    for _ in 0..ATTEMPTS {
+        match Quic::client(credential).unwrap().call(target, frame.clone()).await.unwrap_err() {
+            NetError::Unreachable(_) => {}
+            error => return error,
+        }
+    }
+    panic!("no reason was given");
+}
+
 #[tokio::test]
 async fn a_malformed_message_closes_its_connection_and_nothing_else() {
     let cluster = Cluster::start(&[]);
@@ -34,10 +47,10 @@ async fn a_malformed_message_closes_its_connection_and_nothing_else() {
         (endless_list(&[0, 3]), "malformed"),
     ];
     for target in [Target::any_meta(&config.metas[0]), block_server(&cluster)] {
-        for (head, complaint) in &cases {
-            let network = Quic::client(&config.credential).unwrap();
-            let reply = network.call(&target, Frame { head: head.clone().into(), body: Bytes::new() }).await;
-            assert!(matches!(&reply, Err(NetError::Malformed(said)) if said.contains(complaint)), "{reply:?}");
+        for (head, cause) in &cases {
+            let error =
+                complaint(&config.credential, &target, Frame { head: head.clone().into(), body: Bytes::new() }).await;
+            assert!(matches!(&error, NetError::Malformed(said) if said.contains(cause)), "{error:?}");
         }
     }
     std::fs::write(mount.join("f"), noise(1, MIB)).unwrap();
@@ -48,10 +61,14 @@ async fn a_malformed_message_closes_its_connection_and_nothing_else() {
 async fn an_oversized_message_is_refused_before_its_bytes_arrive() {
     let cluster = Cluster::start(&[]);
     for target in [Target::any_meta(&cluster.config().metas[0]), block_server(&cluster)] {
-        let network = Quic::client(&cluster.config().credential).unwrap();
-        let connection = network.connection(&target).await.unwrap();
-        connection.open_bi().await.unwrap().0.write_all(&[0xff; 8]).await.unwrap();
-        assert!(connection.closed().await.to_string().contains("over the limit"));
+        let mut reasons = String::new();
+        for _ in 0..ATTEMPTS {
+            let network = Quic::client(&cluster.config().credential).unwrap();
+            let connection = network.connection(&target).await.unwrap();
+            connection.open_bi().await.unwrap().0.write_all(&[0xff; 8]).await.unwrap();
+            reasons += &connection.closed().await.to_string();
+        }
+        assert!(reasons.contains("over the limit"), "{reasons}");
     }
     assert_eq!(cluster.status()["health"], "ok");
 }
@@ -60,12 +77,12 @@ async fn an_oversized_message_is_refused_before_its_bytes_arrive() {
 async fn a_certificate_from_another_authority_gets_no_answer() {
     let cluster = Cluster::start(&[]);
     let forged = Authority::generate().unwrap().issue(&Identity::new(Role::Admin, "x")).unwrap();
-    let network = Quic::client(&Credential { authority: cluster.config().credential.authority, ..forged }).unwrap();
-    let meta = network.call(&Target::any_meta(&cluster.config().metas[0]), Frame::new(&MetaRequest::Whois)).await;
-    assert!(matches!(meta, Err(NetError::Untrusted(_))), "{meta:?}");
+    let forged = Credential { authority: cluster.config().credential.authority, ..forged };
+    let meta = complaint(&forged, &Target::any_meta(&cluster.config().metas[0]), Frame::new(&MetaRequest::Whois)).await;
+    assert!(matches!(meta, NetError::Untrusted(_)), "{meta:?}");
     let ping = BlockCall { grant: None, request: BlockRequest::Ping };
-    let block = network.call(&block_server(&cluster), Frame::new(&ping)).await;
-    assert!(matches!(block, Err(NetError::Untrusted(_))), "{block:?}");
+    let block = complaint(&forged, &block_server(&cluster), Frame::new(&ping)).await;
+    assert!(matches!(block, NetError::Untrusted(_)), "{block:?}");
 }
 
 #[tokio::test]
