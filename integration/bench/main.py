@@ -19,6 +19,7 @@ from kit import Failure, require
 from redundancy import degraded, replicated
 from remote import latency, link
 from shared_sheets import sheets
+from versus import versus
 from workloads import BIG_MIB
 from writers import writers
 
@@ -51,7 +52,7 @@ def command_line() -> argparse.ArgumentParser:
         flags.set_defaults(run=run)
         if rounds:
             flags.add_argument("--rounds", type=number(), default=rounds, help="the median counts (%(default)s)")
-        if run in (replicated, degraded, writers, idle, memory, growth):
+        if run in (versus, replicated, degraded, writers, idle, memory, growth):
             choice = {"dest": "system", "const": "dfs-writeback", "default": "dfs"}
             flags.add_argument("--writeback", action="store_const", help="mount with -o writeback", **choice)
         if run in (degraded, link, memory):
@@ -64,6 +65,9 @@ def command_line() -> argparse.ArgumentParser:
     flags = command(chart, "draw what `compare --json` wrote")
     flags.add_argument("json_path", metavar="JSON", type=Path)
     flags.add_argument("svg_path", metavar="SVG", type=Path)
+    flags = command(versus, "the nine workloads on this build and on another, in alternating order")
+    flags.add_argument("other", metavar="BINARY", type=Path)
+    flags.add_argument("--rounds", type=number(2), default=8, help="of each build (%(default)s)")
     command(replicated, "the small-file rows with three metadata servers, and with one", rounds=1)
     command(degraded, "read_big with two block servers killed, and with none", rounds=3)
     command(writers, "create_fsync by 16 writers on four mounts, and by one", rounds=1)
