@@ -1,7 +1,7 @@
 //! A version of the file, with the id of each of its rows and columns. Saving copies from it, and merging compares with it.
 
 use crate::csv::{Csv, Dialect, Line, unquoted};
-use crate::table::{Axes, Table, address};
+use crate::table::{Axes, Order, Table, Text, address};
 use crate::{Delimiter, Unreadable};
 use std::borrow::Cow;
 
@@ -92,6 +92,22 @@ impl Base {
     pub fn of_table(table: &Table, dialect: Dialect) -> Result<Self, Unreadable> {
         let nothing = Csv { dialect, data: Vec::new(), preface: 0, lines: Vec::new(), width: 0 };
         Ok(Self::new(nothing, Axes::default()).render(table)?.base)
+    }
+
+    /// A line of JSON with the dialect and the axes, and then the rows as they are held.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let Axes { rows, columns } = &self.axes;
+        let outline = (self.csv.dialect, self.csv.preface, &rows.items, &columns.items);
+        [&serde_json::to_vec(&outline).unwrap_or_default()[..], b"\n", &self.csv.data].concat()
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (outline, data) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n')? + 1);
+        let (dialect, preface, rows, columns): (_, usize, Vec<Text>, Vec<Text>) =
+            serde_json::from_slice(outline).ok()?;
+        let csv = (preface <= data.len()).then(|| Csv::index(dialect, data.into(), preface))?.ok()?;
+        let axes = Axes { rows: Order::new(rows).into(), columns: Order::new(columns).into() };
+        (csv.lines.len() == axes.rows.len() && csv.width <= axes.columns.len()).then(|| Self::new(csv, axes))
     }
 
     pub fn csv(&self) -> &Csv {

@@ -44,7 +44,7 @@ impl Bench {
     fn change_file(&mut self, text: &str) {
         let (update, _, base) = self.document.merge(Comparison::new(&self.base, csv(text)), 0);
         self.hear(&update);
-        self.base = base;
+        self.base = Base::from_bytes(&base.to_bytes()).unwrap();
     }
 
     fn save(&mut self) -> String {
@@ -98,6 +98,28 @@ fn a_row_that_the_file_changes_comes_back_from_an_unsaved_deletion() {
     drop(txn);
     bench.change_file(&STOCK.replace("20", "25"));
     assert_eq!(bench.save(), "item,count,note\nnut,25,\nscrew,30,\n");
+}
+
+#[test]
+fn a_file_that_is_filled_again_takes_over_the_columns_that_were_left_empty() {
+    let mut bench = Bench::new(STOCK);
+    let (rows, mut txn) = (bench.browser.get_or_insert_array("rows"), bench.browser.transact_mut());
+    rows.remove_range(&mut txn, 0, 4);
+    bench.document.accept(&txn.encode_update_v1(), 0).unwrap();
+    drop(txn);
+    assert_eq!(bench.save(), "");
+    bench.change_file("a,b,c,d\n1,2,3,4\n");
+    assert_eq!(bench.save(), "a,b,c,d\n1,2,3,4\n");
+}
+
+#[test]
+fn columns_that_have_gone_add_nothing_to_new_rows() {
+    let mut bench = Bench::new(&(Vec::from_iter((0..5000).map(|column| format!("c{column}"))).join(",") + "\n"));
+    bench.change_file("c0,c4999\n");
+    let text = format!("c0,c4999,new\n{}", "1,2,3\n".repeat(100));
+    let (update, _, base) = bench.document.merge(Comparison::new(&bench.base, csv(&text)), 0);
+    bench.base = base;
+    assert!(update.len() < 20_000 && bench.save() == text, "{}", update.len());
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use super::error::{At, Attempt};
 use super::resolve::{Last, Place};
-use super::{File, Filesystem, OpenOptions, PARTIAL_PREFIX, Result};
+use super::{File, Filesystem, OpenOptions, Result, new_partial_name};
 use crate::Stat;
 use dfs_common::namespace::{
     ACL_ACCESS, AttrPatch, Kind, Name, Refusal, RenameMode, SEARCH, SetXattr, WRITE, XattrMode,
@@ -65,7 +65,7 @@ impl Filesystem {
         let mode = if place.found.is_some() { RenameMode::Replace } else { RenameMode::NoReplace };
         let is_unnamed = draft.stat().await?.links == 0;
         let (from_dir, from_name) = if is_unnamed {
-            let hidden = Name::new(format!("{PARTIAL_PREFIX}{:032x}", rand::random::<u128>()).as_bytes()).at(path)?;
+            let hidden = Name::new(new_partial_name().as_bytes()).at(path)?;
             self.uncounted(self.acting(self.client.link(draft.inode, dir, &hidden)).await.at(path)?);
             (dir, hidden)
         } else {

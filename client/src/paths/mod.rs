@@ -59,6 +59,10 @@ use std::time::Duration;
 #[doc(hidden)]
 pub const PARTIAL_PREFIX: &str = ".dfs-partial-";
 
+fn new_partial_name() -> String {
+    format!("{PARTIAL_PREFIX}{:032x}", rand::random::<u128>())
+}
+
 /// How to connect.
 #[derive(Clone, Debug, Default)]
 pub struct ConnectOptions(Options);

@@ -72,6 +72,13 @@ pub fn permits(inode: &Inode, access: Option<&[u8]>, uid: u32, groups: &[u32], b
     owning.into_iter().chain(named).map(covers).max().unwrap_or(covers(inode.mode))
 }
 
+/// The users that an ACL names, and the groups.
+pub fn named_in_acl(access: &[u8]) -> [Vec<u32>; 2] {
+    let entries = access.strip_prefix(&HEADER).unwrap_or_default().as_chunks::<ENTRY_BYTES>().0;
+    let id = |&[.., a, b, c, d]: &[u8; ENTRY_BYTES]| u32::from_le_bytes([a, b, c, d]);
+    [NAMED_USER, NAMED_GROUP].map(|tag| entries.iter().filter(|entry| entry[0] == tag).map(id).collect())
+}
+
 fn is_empty(value: &[u8]) -> bool {
     value.is_empty() || value == HEADER
 }

@@ -17,7 +17,7 @@ mod rights;
 mod rights_tests;
 mod xattrs;
 
-pub use acl::{ACL_ACCESS, ACL_DEFAULT, permits};
+pub use acl::{ACL_ACCESS, ACL_DEFAULT, named_in_acl, permits};
 pub use change::{Actor, AttrPatch, Change, NewInode, Op, Rename, RenameMode, SetXattr, XattrMode};
 pub use extent::{Encoding, Extent, MAX_INLINE_BYTES, Source};
 pub use records::{Entry, Inode, Kind, MAX_FILE_BYTES, MAX_NAME_BYTES, Name, SNAPSHOTS, STICKY, Xattrs};

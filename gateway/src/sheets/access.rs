@@ -43,6 +43,13 @@ impl Access {
         Ok(finding::find(gateway, self, Choice::default()).await??)
     }
 
+    /// Due after reading from the sheet: it may meanwhile have taken in another file, which was put in this one's place.
+    pub async fn confirm(&self, folder: &Folder) -> Answer<()> {
+        let id = finding::identify(&folder.store, &self.path, &self.file, finding::Asker::Keeper).await?;
+        let changed = || Problem::new(StatusCode::CONFLICT, "the file is another sheet now: open it again");
+        (id == Some(folder.id)).then_some(()).ok_or_else(changed)
+    }
+
     pub async fn seat(&self, gateway: &Gateway) -> Answer<Seat> {
         gateway.sheets.enter(&self.folder(gateway).await?, &self.path).await
     }

@@ -4,10 +4,9 @@
 //! and is known by that place. A copy has the stamp but neither the inode nor the place, and gets a copy of the sheet.
 
 use super::access::Access;
+use super::audience::Audience;
 use super::journal::{By, Entry, Journal};
-use super::store::{
-    Audience, Folder, Head, STAMP_XATTR, SheetId, Stamp, Store, VERSION, reading, unless_missing, writing,
-};
+use super::store::{Folder, Head, STAMP_XATTR, SheetId, Stamp, Store, VERSION, reading, unless_missing, writing};
 use super::{TURN_LIMIT, off_thread};
 use crate::Gateway;
 use crate::paths::Encoded;
@@ -44,8 +43,8 @@ pub async fn identify(store: &Store, path: &Path, file: &File, asker: Asker) -> 
     }
     let Some(place) = unless_missing(store.fs.open(Store::place(dir, path), reading()).await)? else { return Ok(None) };
     let Some(id) = SheetId::parse(&place.read_up_to(64).await?) else { return Ok(None) };
-    let may_succeed =
-        |head: &Head| (found.size > 0 || asker == Asker::Keeper) && head.audience.includes(Audience::of(&found));
+    let audience = Audience::of(&store.fs, found.inode).await?;
+    let may_succeed = |head: &Head| (found.size > 0 || asker == Asker::Keeper) && head.audience.includes(&audience);
     let follows = |head: &Head| head.inodes.contains(&found.inode) || may_succeed(head);
     Ok(store.folder(id).head().await?.filter(|head| is_there(head) && follows(head)).map(|_| id))
 }
@@ -69,6 +68,20 @@ pub async fn read(
     .await
 }
 
+/// How a file is read holds for everyone, so one who may not edit it settles only what its bytes leave open.
+async fn read_as_asked(access: &Access, chosen: Choice) -> Answer<Result<(Csv, Vec<u8>), Unreadable>> {
+    let mut allowed = if access.may_edit { chosen } else { Choice::default() };
+    loop {
+        let outcome = read(&access.file, &access.path, allowed, Choice::default()).await?;
+        let about = if let Err(Unreadable::Ambiguous(question)) = &outcome { question.about } else { "" };
+        match about {
+            "encoding" if allowed.encoding != chosen.encoding => allowed.encoding = chosen.encoding,
+            "delimiter" if allowed.delimiter != chosen.delimiter => allowed.delimiter = chosen.delimiter,
+            _ => return Ok(outcome),
+        }
+    }
+}
+
 /// Makes the sheet if there is none. `chosen` counts only then.
 pub async fn find(gateway: &Gateway, access: &Access, chosen: Choice) -> Answer<Result<Folder, Unreadable>> {
     let (store, Access { path, file, .. }) = (Store::of(gateway).await?, access);
@@ -78,11 +91,12 @@ pub async fn find(gateway: &Gateway, access: &Access, chosen: Choice) -> Answer<
         return Ok(Ok(store.folder(id)));
     }
     let _job = gateway.sheets.large_job().await?;
-    let (csv, bytes) = match read(file, path, chosen, Choice::default()).await? {
+    let (csv, bytes) = match read_as_asked(access, chosen).await? {
         Ok(read) => read,
         Err(unreadable) => return Ok(Err(unreadable)),
     };
     let (found, dir) = (file.stat().await?, dir_of(&store, path).await?);
+    store.require_encryption().await?;
     // Two people who open a file at once must get one sheet.
     let place = store.create(&Store::place(dir, path)).await?;
     place.sync().await?;
@@ -101,7 +115,7 @@ pub async fn find(gateway: &Gateway, access: &Access, chosen: Choice) -> Answer<
         None => (import(&folder, csv).await?, Some(blake3::hash(&bytes).to_string())),
     };
     let (secret, path) = (format!("{:032x}", rand::random::<u128>()), Encoded(path.clone()));
-    let (inodes, audience) = ([found.inode; 2], Audience::of(&found));
+    let (inodes, audience) = ([found.inode; 2], Audience::of(&store.fs, found.inode).await?);
     let head = Head { version: VERSION, secret, path, dir, inodes, audience, dialect, upto, hash };
     head.write(&store.create(&folder.path("head")).await?).await?;
     place.write_at(0, folder.id.to_string().as_bytes()).await?;

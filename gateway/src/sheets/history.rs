@@ -33,14 +33,16 @@ pub struct Return {
 }
 
 pub async fn history(State(gateway): State<Shared>, access: Access, Query(Page { before }): Query<Page>) -> Answer {
-    let journal = Journal::open(&access.folder(&gateway).await?).await?;
+    let folder = access.folder(&gateway).await?;
+    let journal = Journal::open(&folder).await?;
     let stretch =
         journal.before(journal.bytes().await?.min(before.map_or(u64::MAX, |id| id.saturating_sub(1)))).await?;
+    access.confirm(&folder).await?;
     let is_news = |entry: &Entry| entry.by == By::Import || !entry.changes.listed.is_empty();
     let page: Vec<_> = stretch.lines.iter().rev().filter(|(_, line)| is_news(&line.entry)).take(PAGE_ENTRIES).collect();
     let next = page.get(PAGE_ENTRIES - 1).map(|(id, _)| *id).or((stretch.start > 0).then_some(stretch.start + 1));
     let entries = page.iter().map(|(id, line)| {
-        let Entry { time, by, changes, returned_to } = &line.entry;
+        let Entry { time, by, changes, returned_to, .. } = &line.entry;
         let user = if let By::Person { name, .. } = by { Some(name) } else { None };
         json!({
             "id": id, "time": time, "user": user, "first": *by == By::Import, "returned_to": returned_to,
@@ -88,6 +90,7 @@ pub async fn export(State(gateway): State<Shared>, access: Access, Query(Moment 
         }
         None => seat.in_step_with_file().await?.document.table(),
     };
+    access.confirm(&seat.folder).await?;
     // Where people write decimal commas, their programs expect semicolons.
     let delimiter =
         seat.folder.head().await?.map(|head| head.dialect.delimiter).filter(|&own| own == Delimiter::Semicolon);

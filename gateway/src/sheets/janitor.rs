@@ -15,6 +15,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const ROUND: Duration = Duration::from_secs(2);
+/// For a sheet whose file could not be saved for so long that its keeper gave up.
+const RETRY_EVERY: Duration = Duration::from_secs(1800);
 const SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);
 /// A sheet that was used within this is kept even without a file.
 const LEAST_KEEP: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -66,6 +68,9 @@ impl Janitor {
             sweep(&store).await?;
         }
         for marker in store.list(&Store::path("open")).await? {
+            if marker.metadata.size > 0 && marker.metadata.modified.elapsed().is_ok_and(|age| age < RETRY_EVERY) {
+                continue;
+            }
             let id = SheetId::parse(marker.name.as_bytes()).filter(|id| !sheets.rooms.lock().contains_key(id));
             let Some(folder) = id.map(|id| store.folder(id)) else { continue };
             let Ok(Some(head)) = folder.head().await else { continue };

@@ -11,7 +11,7 @@ use dfs_sheet::{Author, Changes, Document};
 use serde::{Deserialize, Serialize};
 
 /// A larger update is a file of its own, so that no line is too long for one append.
-const MAX_INLINE_BYTES: usize = 32 * KIB;
+pub const MAX_INLINE_BYTES: usize = 32 * KIB;
 const APPEND_BYTES: usize = 256 * KIB;
 /// Several times the longest line.
 const READ_BYTES: u64 = MIB as u64;
@@ -47,11 +47,31 @@ pub struct Entry {
     /// It brought back the state of that time.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub returned_to: Option<i64>,
+    /// Of a change that came from a file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gap: Option<Gap>,
+}
+
+/// Why the document is not what the file shows, though it has just taken in a change from there.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Gap {
+    /// The change was to a version that had been replaced.
+    Late,
+    /// It has edits that the file lacks. So that version is kept, for the next keeper to compare the file with.
+    Unsaved(KeptBase),
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct KeptBase {
+    /// 0 or 1: the one in use is never written over.
+    pub slot: u8,
+    pub hash: String,
 }
 
 impl Entry {
     pub fn new(by: By, changes: Changes) -> Self {
-        Self { time: records::now(), by, changes, returned_to: None }
+        Self { time: records::now(), by, changes, returned_to: None, gap: None }
     }
 
     pub fn author(&self) -> Author {

@@ -4,6 +4,7 @@
 //! an edit is shown to anyone only once it is in there. One room at a time also has the keeper, which ties it to the file.
 
 mod access;
+mod audience;
 mod finding;
 mod history;
 mod images;

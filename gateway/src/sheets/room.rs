@@ -1,7 +1,7 @@
 //! One open sheet in one gateway. Whenever its document is not locked, it is exactly the journal up to `Live::end`.
 
 use super::janitor::Litter;
-use super::journal::{By, Entry, Journal, weighed};
+use super::journal::{By, Entry, Gap, Journal, KeptBase, MAX_INLINE_BYTES, weighed};
 use super::keeper;
 use super::presence::Presence;
 use super::store::Folder;
@@ -19,6 +19,8 @@ use std::time::{Duration, Instant};
 use tokio::sync::{MutexGuard, broadcast, mpsc, oneshot, watch};
 
 const MAX_JOURNAL_BYTES: u64 = 256 * MIB as u64;
+/// Of the updates that are read from the journal together, but for the last.
+const READ_BYTES: usize = 16 * MIB;
 const MAX_WAITING_EDITS: usize = 256;
 /// A browser that falls further behind connects again.
 const MAX_UNSENT_NEWS: usize = 1024;
@@ -47,24 +49,34 @@ pub struct Live {
     pub end: u64,
     /// The end of the last entry that may have changed the table.
     pub edited: u64,
-    /// The end of the last entry that came from the file.
+    /// The end of the last entry that came from the file, and what the file showed then, unless that was the document.
     pub merged: u64,
+    pub base: Option<KeptBase>,
+    /// The end of the last entry that the file has only if it has been saved since.
+    pub diverged: u64,
+    /// Of the updates that are files of their own.
+    blob_bytes: u64,
     pub last_editor: u32,
 }
 
 impl Live {
-    fn note(&mut self, entry: &Entry, end: u64) {
-        match entry.by {
-            By::Person { uid, .. } => self.last_editor = uid,
-            By::Import | By::File => self.merged = self.merged.max(end),
-            By::Keeper => return,
+    fn note(&mut self, entry: &Entry, update: &[u8], end: u64) {
+        self.blob_bytes += if update.len() > MAX_INLINE_BYTES { update.len() as u64 } else { 0 };
+        match (&entry.by, &entry.gap) {
+            (By::Keeper, _) => return,
+            (By::Person { uid, .. }, _) => (self.last_editor, self.diverged) = (*uid, end),
+            (_, Some(Gap::Late)) => self.diverged = end,
+            (_, Some(Gap::Unsaved(base))) => (self.merged, self.base) = (end, Some(base.clone())),
+            (_, None) => (self.merged, self.base) = (end, None),
         }
         self.edited = self.edited.max(end);
     }
 
     pub fn require_space(&self) -> Answer<()> {
         let text = "this sheet's history has reached 256 MiB: download the file, and upload it under a new name";
-        (self.end < MAX_JOURNAL_BYTES).then_some(()).ok_or_else(|| Problem::new(StatusCode::INSUFFICIENT_STORAGE, text))
+        (self.end + self.blob_bytes < MAX_JOURNAL_BYTES)
+            .then_some(())
+            .ok_or_else(|| Problem::new(StatusCode::INSUFFICIENT_STORAGE, text))
     }
 }
 
@@ -200,6 +212,12 @@ impl Room {
         Some(self.live.lock().await).filter(|_| !self.has_ended()).ok_or_else(closed)
     }
 
+    /// [`Live::edited`] and [`Live::diverged`], also once the room has ended.
+    pub async fn last_edits(&self) -> (u64, u64) {
+        let live = self.live.lock().await;
+        (live.edited, live.diverged)
+    }
+
     /// With all that any gateway has saved.
     pub async fn caught_up(&self) -> Answer<MutexGuard<'_, Live>> {
         let mut live = self.live().await?;
@@ -219,18 +237,24 @@ impl Room {
 
     async fn read_on(&self, live: &mut Live, until: u64) -> Answer<()> {
         while live.end < until {
-            let stretch = self.journal.after(live.end, until).await?;
+            let mut stretch = self.journal.after(live.end, until).await?;
             if stretch.end == live.end {
                 break;
             }
-            let mut updates = Vec::new();
-            for (_, line) in &stretch.lines {
-                updates.push(self.journal.update_of(line).await?);
+            let (mut updates, mut bytes) = (Vec::new(), 0);
+            for (end, line) in &stretch.lines {
+                let update = self.journal.update_of(line).await?;
+                bytes += update.len();
+                updates.push(update);
+                if bytes >= READ_BYTES {
+                    stretch.end = *end;
+                    break;
+                }
             }
             for ((end, line), update) in stretch.lines.iter().zip(&updates) {
                 let replayed = weighed(update, || live.document.replay(update, line.entry.author()));
                 replayed.map_err(|rejected| self.fail(Problem::unavailable(rejected)))?;
-                live.note(&line.entry, *end);
+                live.note(&line.entry, update, *end);
             }
             live.end = stretch.end;
             self.end.store(live.end, Relaxed);
@@ -241,7 +265,7 @@ impl Room {
     }
 
     /// For when the document may no longer be the journal's.
-    fn fail(&self, problem: Problem) -> Problem {
+    pub fn fail(&self, problem: Problem) -> Problem {
         self.end_after(Err(problem));
         closed()
     }
@@ -254,7 +278,7 @@ impl Room {
             // Another gateway's came first. Reading these again changes nothing.
             return self.read_on(live, end).await.map_err(|problem| self.fail(problem));
         }
-        entries.iter().zip(ends).for_each(|((entry, _), end)| live.note(entry, end));
+        entries.iter().zip(ends).for_each(|((entry, update), end)| live.note(entry, update, end));
         live.end = end;
         self.end.store(end, Relaxed);
         let is_from_file = entries.iter().any(|(entry, _)| entry.by == By::File);

@@ -124,11 +124,16 @@ struct Caller {
 }
 
 impl Caller {
-    async fn recheck(&self, request: &Parts) -> Answer<()> {
+    async fn recheck(&self, request: &Parts) -> Answer<Access> {
         let access = Access::from_request_parts(&mut request.clone(), &self.gateway).await;
         let access = access.map_err(Problem::forbidden)?;
         let is_same = access.may_edit == self.may_edit && access.path == *self.seat.path.lock();
-        is_same.then_some(()).ok_or_else(|| Problem::forbidden("the file's permissions or its place have changed"))
+        is_same.then_some(access).ok_or_else(|| Problem::forbidden("the file's permissions or its place have changed"))
+    }
+
+    /// Due before sending anything that may have come from a file.
+    async fn confirm(&self) -> Answer<()> {
+        self.recheck(&self.idle).await?.confirm(&self.seat.folder).await
     }
 
     async fn converse(&self, sink: &mut Sink, mut stream: SplitStream<WebSocket>) -> Answer<()> {
@@ -160,7 +165,7 @@ impl Caller {
         let news = self.seat.news.subscribe();
         drop(live);
         let _job = (update.len() > MIB).then_some(job);
-        self.recheck(&self.idle).await?;
+        self.confirm().await?;
         let hello = json!({ "hello": { "id": id, "name": self.name, "writable": self.may_edit } });
         send(sink, [Message::Binary(update.into()), text(hello)]).await?;
         Ok(news)
@@ -218,7 +223,7 @@ impl Caller {
                 next = news.recv() => {
                     let News { updates, is_from_file } = next.map_err(Problem::unavailable)?;
                     if is_from_file {
-                        self.recheck(&self.idle).await?;
+                        self.confirm().await?;
                     }
                     send(sink, updates.iter().cloned().map(Message::Binary).collect::<Vec<_>>()).await?;
                 }

@@ -1,10 +1,12 @@
-//! What a sheet has besides its file, in `/.dfs-gateway/sheets/ID/`: `head`, `journal`, `lineage`, and the folders
-//! `blobs`, `images` and `present`.
+//! What a sheet has besides its file, in `/.dfs-gateway/sheets/ID/`: `head`, `journal`, `lineage`, `base-0`,
+//! `base-1`, and the folders `blobs`, `images` and `present`.
 
+use super::audience::Audience;
 use crate::paths::Encoded;
 use crate::problem::{Answer, Problem};
 use crate::{Gateway, records};
-use dfs_client::paths::{File, Filesystem, Identity, Metadata, OpenOptions};
+use dfs_client::paths::{File, Filesystem, Identity, OpenOptions};
+use dfs_common::policy::PolicyPatch;
 use dfs_sheet::Dialect;
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -29,27 +31,6 @@ impl SheetId {
 impl fmt::Display for SheetId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:032x}", self.0)
-    }
-}
-
-/// Who may read a file.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Audience {
-    uid: u32,
-    gid: u32,
-    mode: u32,
-}
-
-impl Audience {
-    pub fn of(&Metadata { uid, gid, mode, .. }: &Metadata) -> Self {
-        Self { uid, gid, mode }
-    }
-
-    /// A file may take over the history of the one that it replaces only if that shows it to nobody new.
-    pub fn includes(self, new: Self) -> bool {
-        let has_group = self.mode & 0o040 != 0 && new.gid == self.gid;
-        let has_owner = new.uid == self.uid || new.uid == 0 || has_group;
-        self.mode & 0o004 != 0 || (new.mode & 0o004 == 0 && has_owner && (new.mode & 0o040 == 0 || has_group))
     }
 }
 
@@ -150,6 +131,16 @@ impl Store {
         Ok(Self { fs: gateway.fs().await?.acting_as(Identity::new(0, 0).umask(0o077)) })
     }
 
+    /// Any sheet's file may be, or come to be, in an encrypted directory.
+    pub async fn require_encryption(&self) -> Answer<()> {
+        let top = Self::path("");
+        self.fs.mkdir_all(&top).await?;
+        if self.fs.policy(&top).await?.1.encrypt != Some(true) {
+            self.fs.set_policy(&top, Some(PolicyPatch { encrypt: Some(true), ..PolicyPatch::default() })).await?;
+        }
+        Ok(())
+    }
+
     pub fn path(name: impl AsRef<Path>) -> PathBuf {
         Path::new(records::FOLDER).join(FOLDER_NAME).join(name)
     }
@@ -221,7 +212,7 @@ impl Folder {
         Store::path(format!("{}/{name}", self.id))
     }
 
-    /// It exists while the file may be behind the journal.
+    /// It exists while the file may be behind the journal, and is empty unless a keeper has given up for now.
     pub fn marker(&self) -> PathBuf {
         Store::path(format!("open/{}", self.id))
     }

@@ -76,7 +76,7 @@ impl Csv {
         Self::index(Dialect { encoding, bom, delimiter }, data, preface)
     }
 
-    fn index(dialect: Dialect, data: Vec<u8>, preface: usize) -> Result<Self, Unreadable> {
+    pub(crate) fn index(dialect: Dialect, data: Vec<u8>, preface: usize) -> Result<Self, Unreadable> {
         let (mut lines, mut width, mut fields) = (Vec::new(), 0, Vec::new());
         let mut scanner = Scanner::new(&data, preface, dialect.delimiter, dialect.encoding);
         while let Some(line) = scanner.next_line(&mut fields) {

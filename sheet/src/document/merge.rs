@@ -52,7 +52,9 @@ impl Theirs {
     fn new(Comparison { base, csv, rows, columns, changed }: &Comparison<'_>, mut next_slot: usize) -> Self {
         let prefix = format!("f{:x}-", rand::random::<u64>() >> 24);
         let ids = Self::column_ids(columns, base, &prefix, &mut next_slot);
-        let slots: Vec<_> = ids.iter().map(|id| slot_of(id)).collect();
+        // A row is padded up to its last slot, and slots of columns that have gone are never used again.
+        let is_near = |slot: &usize| *slot < 4 * csv.width + 16;
+        let slots: Vec<_> = ids.iter().map(|id| slot_of(id).filter(is_near)).collect();
         let (mut items, mut cells, mut changed_columns) = (Vec::new(), Vec::new(), HashSet::new());
         for (at, origin) in rows.iter().enumerate() {
             items.push(origin.map(|old| base.axes.rows.items[old].clone()).unwrap_or_else(|| {
@@ -84,10 +86,13 @@ impl Theirs {
     }
 
     /// A new column at the end gets a slot, as it does in a browser, so that new rows can come with their cells.
+    /// But first it takes the place of one that was empty, and so did not show in the file.
     fn column_ids(origins: &Origins, base: &Base, prefix: &str, next_slot: &mut usize) -> Vec<Text> {
         let end = origins.iter().rposition(Option::is_some).map_or(0, |last| last + 1);
+        let unseen = base.axes.columns.items.get(base.csv.width..).unwrap_or_default();
         let id = |(at, origin): (usize, &Option<usize>)| match origin {
             Some(old) => base.axes.columns.items[*old].clone(),
+            None if (end..end + unseen.len()).contains(&at) => unseen[at - end].clone(),
             None if at >= end && *next_slot < 2 * crate::MAX_COLUMNS => {
                 *next_slot += 1;
                 (*next_slot - 1).to_string().into()

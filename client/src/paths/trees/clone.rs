@@ -4,7 +4,7 @@ use super::joined;
 use crate::Stat;
 use crate::paths::error::{At, Attempt, Cause};
 use crate::paths::resolve::Last;
-use crate::paths::{File, Filesystem, OpenOptions, PARTIAL_PREFIX, Result};
+use crate::paths::{File, Filesystem, OpenOptions, Result, new_partial_name};
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{
     AttrPatch, Inode, Kind, Name, NewInode, READ, Refusal, RenameMode, SEARCH, SetXattr, WRITE, XattrMode,
@@ -50,7 +50,7 @@ impl Filesystem {
             Some(displaced) => self.require_unlink(&place.dir, displaced).await.at(to)?,
             None => self.require_access(&place.dir, WRITE | SEARCH).await.at(to)?,
         }
-        let (dir, draft) = (place.dir.id, format!("{PARTIAL_PREFIX}{:032x}", rand::random::<u128>()));
+        let (dir, draft) = (place.dir.id, new_partial_name());
         let hidden = Name::new(draft.as_bytes()).at(to)?;
         let copied = async {
             self.copy_all((from, source), (dir, &hidden), copies).await?;

@@ -3,8 +3,9 @@
 use super::Keeper;
 use crate::paths::{Encoded, is_hidden};
 use crate::problem::{Answer, Problem};
+use crate::sheets::audience::Audience;
 use crate::sheets::finding::{Asker, dir_of, identify};
-use crate::sheets::store::{Audience, Head, STAMP_XATTR, SheetId, Store, reading, unless_missing};
+use crate::sheets::store::{Head, STAMP_XATTR, SheetId, Store, reading, unless_missing};
 use dfs_client::paths::trees::path_of;
 use dfs_client::paths::{Kind, Metadata};
 use dfs_common::ids::InodeId;
@@ -47,10 +48,22 @@ impl Keeper<'_> {
         };
         if held != Some(found.inode) {
             let Some(file) = unless_missing(store.fs.open(path, reading()).await)? else { return Ok(false) };
-            if identify(store, path, &file, Asker::Keeper).await? != Some(folder.id) {
+            found = file.stat().await?;
+            if let Some(old) = held {
+                // Its permissions may have changed just before it was replaced.
+                self.write_head(Head { audience: Audience::of(&store.fs, old).await?, ..self.head.clone() }).await?;
+            }
+            // It was opened as root, and a symlink may have been put in the way just then.
+            let inode = store.fs.client().stat(InodeId(found.inode)).await?.inode;
+            let is_here = match inode.links {
+                1 => inode.parent.0 == self.head.dir,
+                _ => unless_missing(store.fs.lstat(path).await)?.is_some_and(|again| again.inode == found.inode),
+            };
+            if !(is_here || self.head.inodes.contains(&found.inode))
+                || identify(store, path, &file, Asker::Keeper).await? != Some(folder.id)
+            {
                 return Ok(false);
             }
-            found = file.stat().await?;
             self.file = Some(file.into());
         }
         self.record(path, &found, held.is_none()).await.map(|()| true)
@@ -58,7 +71,8 @@ impl Keeper<'_> {
 
     async fn record(&mut self, path: &Path, found: &Metadata, is_first: bool) -> Answer<()> {
         let (folder, store) = (&self.room.folder, &self.room.folder.store);
-        let (dir, inodes, audience) = (dir_of(store, path).await?, [found.inode; 2], Audience::of(found));
+        let (dir, inodes) = (dir_of(store, path).await?, [found.inode; 2]);
+        let audience = Audience::of(&store.fs, found.inode).await?;
         let head = Head { path: Encoded(path.into()), dir, inodes, audience, ..self.head.clone() };
         if !self.head.inodes.contains(&found.inode) {
             store.create(&folder.path("lineage")).await?.set_len(0).await?;

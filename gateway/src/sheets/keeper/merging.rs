@@ -3,7 +3,7 @@
 use super::{Keeper, Known, Version};
 use crate::problem::{Answer, Problem};
 use crate::records;
-use crate::sheets::journal::{By, Entry};
+use crate::sheets::journal::{By, Entry, Gap};
 use crate::sheets::store::{Head, Stamp};
 use crate::sheets::{finding, off_thread};
 use dfs_client::paths::File;
@@ -81,8 +81,12 @@ impl Keeper<'_> {
         if newcomer.since.elapsed() < newcomer.wait {
             return Ok(false);
         }
+        if let Err(full) = self.room.live().await?.require_space() {
+            (newcomer.wait, newcomer.trouble) = (Duration::MAX, Some(full.to_string()));
+            return Ok(false);
+        }
         self.write_head(Head { dialect: csv.dialect, hash: None, ..self.head.clone() }).await?;
-        self.known = Some(Known { version, base: self.merge(&base, csv).await?, is_foreign: true });
+        self.known = Some(Known { version, base: self.merge(&base, csv, false).await?, is_foreign: true });
         Ok(true)
     }
 
@@ -93,6 +97,10 @@ impl Keeper<'_> {
         let mut live = self.room.caught_up().await?;
         let stamped = stamp.map_or(0, |stamp| stamp.upto);
         let upto = self.head.upto.max(live.merged).max(stamped);
+        if let Some(kept) = live.base.clone().filter(|_| live.merged > self.head.upto.max(stamped)) {
+            drop(live);
+            return Ok(self.kept_base(kept).await?.into());
+        }
         let present = (live.edited <= upto).then(|| block_in_place(|| live.document.table()));
         drop(live);
         let table = match present {
@@ -112,12 +120,20 @@ impl Keeper<'_> {
         Ok(rebuilt.await?.map_err(Problem::unavailable)?.into())
     }
 
-    /// Returns the base that this version now is.
-    pub(super) async fn merge(&self, base: &Base, csv: Csv) -> Answer<Arc<Base>> {
+    /// Returns the base that this version now is. It `is_late` if it is no longer the file's.
+    pub(super) async fn merge(&self, base: &Base, csv: Csv, is_late: bool) -> Answer<Arc<Base>> {
         let comparison = block_in_place(|| Comparison::new(base, csv));
         let mut live = self.room.caught_up().await?;
         let (update, changes, base) = block_in_place(|| live.document.merge(comparison, records::now()));
-        self.room.commit(&mut live, vec![(Entry::new(By::File, changes), update.into())]).await?;
+        let gap = match (is_late, live.diverged > self.head.upto) {
+            (true, _) => Some(Gap::Late),
+            (_, true) => {
+                let kept = self.keep_base(&base, live.base.as_ref()).await;
+                Some(Gap::Unsaved(kept.map_err(|problem| self.room.fail(problem))?))
+            }
+            _ => None,
+        };
+        self.room.commit(&mut live, vec![(Entry { gap, ..Entry::new(By::File, changes) }, update.into())]).await?;
         Ok(base.into())
     }
 }

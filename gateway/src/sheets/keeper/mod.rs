@@ -2,6 +2,7 @@
 //!
 //! It never replaces a version of the file that it has not merged.
 
+mod bases;
 mod following;
 mod merging;
 mod retired;
@@ -94,7 +95,9 @@ pub async fn run(room: &Room) -> Answer<()> {
         tokio::time::sleep(LOCK_POLL).await;
     }
     drop(room.caught_up().await?);
-    folder.store.create(&folder.marker()).await?.close().await?;
+    let marker = folder.store.create(&folder.marker()).await?;
+    marker.set_len(0).await?;
+    marker.sync().await?;
     let mut keeper = Keeper {
         room,
         head: read_head(&lock).await?,
@@ -111,6 +114,14 @@ pub async fn run(room: &Room) -> Answer<()> {
     };
     keeper.keep().await?;
     keeper.retired.release(room);
+    let (edited, diverged) = room.last_edits().await;
+    if edited <= keeper.head.upto {
+        keeper.drop_bases().await?;
+    } else if diverged > keeper.head.upto && keeper.missing_since.is_none() {
+        marker.write_at(0, b"stuck").await?;
+        return Ok(marker.close().await?);
+    }
+    drop(marker);
     unless_missing(fs.remove(folder.marker()).await).map(drop)
 }
 

@@ -85,10 +85,11 @@ impl Keeper<'_> {
     async fn merge_late(&mut self, index: usize, version: Version, is_steady: bool) -> Answer<()> {
         let Watched { file, known: Known { base, .. }, .. } = &self.retired.versions[index];
         let read = finding::read(file, &self.head.path.0, Choice::default(), base.csv().dialect.into()).await?;
+        let has_space = self.room.live().await?.require_space().is_ok();
         let base = match read {
             // A logger may never pause, but it ends its lines.
-            Ok((csv, bytes)) if !csv.is_empty() && (is_steady || bytes.ends_with(b"\n")) => {
-                self.merge(base, csv).await?
+            Ok((csv, bytes)) if has_space && !csv.is_empty() && (is_steady || bytes.ends_with(b"\n")) => {
+                self.merge(base, csv, true).await?
             }
             _ if is_steady => base.clone(),
             _ => return Ok(()),

@@ -13,6 +13,8 @@ const RETRY_MS = [100, 400, 1000, 1000, 2000];
 /** The gateway says something every 5 s. The first message, which is the whole sheet, may take longer. */
 const SILENCE_MS = 20_000;
 const LINGER_MS = 1000;
+/** The gateway hangs up on a longer message. Undoing a large deletion can make one. */
+const MAX_UPDATE_BYTES = 16 << 20;
 
 export interface Person {
   id: number;
@@ -105,6 +107,7 @@ export class Connection {
     [this.sheet, this.me, this.id, this.failure] = [new Sheet(), undefined, undefined, undefined];
     this.calculator = new Calculator(this.sheet, () => this.mayEdit);
     this.unsaved = new Unsaved(this.sheet, (update) => {
+      if (update.length > MAX_UPDATE_BYTES) this.fail("one is too large; discard it, and use History to go back");
       if (this.isLive && this.mayEdit) this.socket?.send(update as Uint8Array<ArrayBuffer>);
       this.changed.raise();
     });

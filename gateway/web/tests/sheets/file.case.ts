@@ -4,6 +4,7 @@ import { expect, test } from "@playwright/test";
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import * as fs from "node:fs";
+import WebSocket from "ws";
 import { format, remove, settle } from "../../src/sheets/edits";
 import { asTyped } from "../../src/sheets/references";
 import { dfs } from "../kit";
@@ -162,6 +163,59 @@ test("a private sheet's history goes to no file that takes its place or claims i
   expect(await isBold(forged, bob)).toBe(false);
   fs.renameSync(mounted(put(`${bob.home}/other.csv`, STOCK)), mounted(path));
   expect(await isBold(path, bob)).toBe(false);
+});
+
+test("a group that an ACL keeps out gets no history, and one that it lets in keeps it", async () => {
+  const [path, peer] = await formatted(team, 0o600);
+  shell(`setfacl -m u:4242:rw,g:4343:r "$1"`, path);
+  shell(`sed -i s/20/21/ "$1"`, path);
+  await until(() => peer.rows[2]).toEqual(["nut", "21"]);
+  const own = mounted(put(`${bob.home}/own.csv`, STOCK));
+  shell(`chgrp 500 ${own}; chmod 660 ${own}; mv ${own} "$1"`, path);
+  expect(await isBold(path, bob)).toBe(false);
+});
+
+test("a file that someone may rename but not read does not reach them through their own sheet", async () => {
+  const [path, secret] = [put(`${bob.home}/mine.csv`, STOCK), put(`${alice.home}/secret.csv`, "pin,4711\n")];
+  shell(`chmod 600 ${mounted(secret)}; chmod 644 "$1"`, path);
+  const [first, spare] = [await bob.open(path), put(`${bob.home}/spare.csv`, STOCK)];
+  const address = new URL(first.route, bob.gateway.replace("http", "ws"));
+  const socket = new WebSocket(address, { headers: { Cookie: bob.cookie } });
+  const heard = [];
+  socket.on("message", (data) => heard.push(`${data}`));
+  await once(socket, "open");
+  fs.renameSync(mounted(secret), mounted(path));
+  await until(() => fs.readFileSync(`${storeOf(first)}/journal`, "utf8")).toContain('"by":"file"');
+  fs.renameSync(mounted(spare), mounted(path));
+  socket.send(Buffer.of(0));
+  await Promise.race([once(socket, "close"), once(socket, "message")]);
+  expect(heard.join()).toContain("ended");
+  expect(heard.join()).not.toContain("4711");
+});
+
+test("a viewer cannot change how a clear file is read, and a sheet is encrypted", async () => {
+  const path = put(`${team}/clear.csv`, STOCK);
+  shell(`chown 0:500 "$1"; chmod 644 "$1"`, path);
+  await bob.ask("GET", `/api/sheet${path}?delimiter=pipe`);
+  const peer = await bob.open(path);
+  expect(peer.rows[0]).toEqual(["item", "count"]);
+  expect(JSON.parse(dfs("policy", "show", "--json", `${storeOf(peer)}/journal`)).encrypt).toBe(true);
+});
+
+test("edits that a merge left unsaved outlive their gateway", async () => {
+  const gateway = await startGateway();
+  const path = put(`${alice.home}/waiting.csv`, STOCK);
+  const peer = await alice.through(gateway.url).open(path);
+  const locker = spawn("flock", [mounted(path), "-c", "echo; read line"]);
+  await once(locker.stdout, "data");
+  remove(peer.sheet, "rows", 1, 1);
+  await peer.saved();
+  fs.appendFileSync(mounted(path), "axle,5\n");
+  await until(() => peer.rows.at(-1)).toEqual(["axle", "5"]);
+  await gateway.kill("SIGKILL");
+  fs.appendFileSync(mounted(path), "cog,7\n");
+  locker.stdin.end("\n");
+  await until(() => read(path)).toBe("item,count\nnut,20\naxle,5\ncog,7\n");
 });
 
 test("permissions decide, also while the sheet is open", async () => {

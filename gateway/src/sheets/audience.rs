@@ -1,0 +1,64 @@
+//! Who may read a file. It may take over the history of the one that it replaces only if that shows it to nobody new.
+
+use crate::problem::Answer;
+use dfs_client::paths::Filesystem;
+use dfs_common::ids::InodeId;
+use dfs_common::namespace::{ACL_ACCESS, Inode, READ, named_in_acl, permits};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// No file belongs to this user or group.
+const STRANGER: u32 = u32::MAX;
+/// Of an ACL that names more, only the owner is taken to be a reader, and no file with one takes over a history.
+const MAX_NAMED: usize = 256;
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Audience {
+    owner: u32,
+    group: u32,
+    /// Whether each that has an entry may read. The first of these three that applies to someone decides.
+    users: BTreeMap<u32, bool>,
+    groups: BTreeMap<u32, bool>,
+    others: bool,
+    is_whole: bool,
+}
+
+impl Audience {
+    pub async fn of(fs: &Filesystem, inode: u64) -> Answer<Self> {
+        let acl = fs.client().with_xattrs(InodeId(inode), |xattrs| xattrs.get(ACL_ACCESS).cloned()).await?;
+        Ok(Self::new(&fs.client().stat(InodeId(inode)).await?.inode, acl.as_deref()))
+    }
+
+    fn new(inode: &Inode, acl: Option<&[u8]>) -> Self {
+        let (reads, [users, groups]) =
+            (|uid, gid| permits(inode, acl, uid, &[gid], READ), named_in_acl(acl.unwrap_or_default()));
+        let is_whole = users.len() + groups.len() <= MAX_NAMED;
+        let users = users.into_iter().filter(|_| is_whole).map(|uid| (uid, reads(uid, STRANGER))).collect();
+        let groups =
+            groups.into_iter().chain([inode.gid]).filter(|_| is_whole).map(|gid| (gid, reads(STRANGER, gid))).collect();
+        Self {
+            owner: inode.uid,
+            group: inode.gid,
+            users,
+            groups,
+            others: is_whole && reads(STRANGER, STRANGER),
+            is_whole,
+        }
+    }
+
+    pub fn includes(&self, new: &Self) -> bool {
+        let is_public = self.others && self.groups.values().all(|&reads| reads);
+        let admits_group = |gid| is_public || self.groups.get(&gid) == Some(&true);
+        let admits_user = |uid| [0, self.owner].contains(&uid) || self.users.get(&uid).copied().unwrap_or(is_public);
+        // An owner is taken to be in the file's group.
+        let admits_owner = admits_user(new.owner) || (!self.users.contains_key(&new.owner) && admits_group(new.group));
+        let is_shared = new.others || new.groups.values().any(|&reads| reads);
+        self == new
+            || (new.is_whole
+                && admits_owner
+                && (is_public || !new.others)
+                && new.users.iter().all(|(&uid, &reads)| !reads || admits_user(uid))
+                && new.groups.iter().all(|(&gid, &reads)| !reads || admits_group(gid))
+                && self.users.iter().all(|(uid, &reads)| reads || !is_shared || new.users.get(uid) == Some(&false)))
+    }
+}
