@@ -133,9 +133,11 @@ impl State {
         let seqs = Some(self.log.next_batch()).filter(|seqs| !seqs.is_empty() || reserved.has_lapsed(self.now))?;
         let (mut stripes, changes) = self.log.contents(&seqs);
         stripes.extend(reserved.take_lapsed(self.now));
-        let unsettled = self.log.first_stripe_besides(&seqs).into_iter().chain(reserved.first_number());
+        let (sent, first_left) = self.log.stripe_numbers(&seqs);
+        let unsettled = first_left.into_iter().chain(reserved.first_number());
         let settled_below = unsettled.min().unwrap_or(self.session.stripes_named + 1);
-        Some((seqs, Batch { session, number: self.session.batches_sent + 1, stripes, settled_below, changes }))
+        let (number, also_settled) = (self.session.batches_sent + 1, sent.range(settled_below..).copied().collect());
+        Some((seqs, Batch { session, number, stripes, settled_below, also_settled, changes }))
     }
 
     pub fn discard_changes(&mut self, inodes: &BTreeSet<InodeId>, error: &Error) {

@@ -3,6 +3,7 @@
 //! A file with a run is leased exclusively, its extents under the run are cached, and the credential may write it.
 //! So sealing a run, which turns it into a logged write, neither waits nor fails.
 
+use crate::chunk_heads::ChunkHead;
 use crate::state::{State, Upload};
 use bytes::Bytes;
 use dfs_common::clock::{Moment, Timestamp};
@@ -27,7 +28,7 @@ pub struct Run {
     pub bytes: Vec<u8>,
     pub modified: Timestamp,
     pub began: Moment,
-    by: Actor,
+    pub by: Actor,
 }
 
 impl Run {
@@ -111,7 +112,13 @@ impl State {
     }
 
     pub fn seal(&mut self, inode: InodeId) {
-        let Some(Run { offset, mut bytes, modified, by, .. }) = self.dirty.0.remove(&inode) else { return };
+        let Some(mut run) = self.dirty.0.remove(&inode) else { return };
+        let ((policy, uid), accepted) = (self.policy_of(inode), run.bytes.len());
+        let head = policy.dedup.then(|| ChunkHead::carry(self.cache.replace_head(inode, None), &mut run)).flatten();
+        let Run { offset, mut bytes, modified, by, .. } = run;
+        if bytes.len() > accepted && self.credit.spend((bytes.len() - accepted) as u64) {
+            self.session.renew_now.notify_one();
+        }
         bytes.shrink_to_fit();
         let bytes = Bytes::from(bytes);
         let inline_limit = if self.session.map.inline_full { TINY_BYTES } else { MAX_INLINE_BYTES };
@@ -124,9 +131,12 @@ impl State {
         let (effects, touches) =
             self.cache.plan(&change).expect("a run's lease and extents stay cached until it is sealed");
         self.cache.apply(effects, self.now);
+        if head.is_some() {
+            self.cache.replace_head(inode, head);
+        }
         let seq = self.log.push(change, touches, Some(bytes.clone()));
         if let Some(stripe) = stripe {
-            let ((policy, uid), rights) = (self.policy_of(inode), self.cache.rights);
+            let rights = self.cache.rights;
             let may_ask = policy.dedup && rights.may_be(uid) && [0, uid].contains(&rights.actor(by).uid);
             let owner = may_ask.then_some(Owner { uid, top: rights.top });
             // The receiver goes only when the client does.

@@ -10,6 +10,7 @@ mod activity;
 mod actor;
 mod api;
 mod cache;
+mod chunk_heads;
 mod committer;
 mod core;
 mod credit;

@@ -249,10 +249,11 @@ impl OpLog {
         )
     }
 
-    /// The lowest number among the stripes that are left once these have been sent.
-    pub fn first_stripe_besides(&self, sent: &[Seq]) -> Option<u64> {
+    /// The numbers of these entries' stripes, and the lowest among the others.
+    pub fn stripe_numbers(&self, sent: &[Seq]) -> (BTreeSet<u64>, Option<u64>) {
         let sent: BTreeSet<_> = sent.iter().filter_map(|seq| Some(self.entries.get(seq)?.stripe()?.number)).collect();
-        self.stripes.difference(&sent).next().copied()
+        let first_left = self.stripes.difference(&sent).next().copied();
+        (sent, first_left)
     }
 
     pub fn remove(&mut self, seq: Seq) -> Option<Change> {

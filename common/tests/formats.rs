@@ -39,13 +39,20 @@ fn commit() -> MetaRequest {
     let remove = Op::Remove { dir: InodeId(1), name: Name::new(b"ab").unwrap(), inode: InodeId(9), directory: true };
     let write = Op::Write { inode: InodeId(9), extent: Extent::whole_stripe(16, STRIPE, 64) };
     let changes = [remove, write].map(|op| Change { time, by: Actor { uid: 5, process: 6 }, op }).into();
-    MetaRequest::Commit(Batch { session: SESSION, number: 1, stripes: vec![layout()], settled_below: 3, changes })
+    MetaRequest::Commit(Batch {
+        session: SESSION,
+        number: 1,
+        stripes: vec![layout()],
+        settled_below: 3,
+        also_settled: vec![5],
+        changes,
+    })
 }
 
 #[test]
 fn messages_keep_their_bytes() {
     let changes = "02  0102 0506 02 01 026162 09 01  0102 0506 07 09 10 40 00 01 0708fb2c01 00 40 00";
-    is_encoded_as(commit(), &format!("01 06 0708 01  01 0708fb2c01 0101 40 020304  03  {changes}"));
+    is_encoded_as(commit(), &format!("01 06 0708 01  01 0708fb2c01 0101 40 020304  03 0105  {changes}"));
     is_encoded_as(BlockRequest::Get { shard: SHARD, range: 1..2 }, "01 02 0708fb2c01 0402 05 0102");
     let want = Want { inode: InodeId(9), hold: Hold::Exclusive, part: Part::Listing { from: 4 } };
     is_encoded_as(Up::Fetch { id: 5, wants: vec![want], extras: vec![] }, "01 01 05 01 09030204 00");

@@ -89,3 +89,12 @@ fn encrypted_bytes_show_nothing_and_cannot_be_changed_or_swapped() {
         assert_eq!(read(&extents[0], &[&forged]), None);
     }
 }
+
+#[test]
+fn a_part_of_an_encrypted_extent_has_no_key_to_the_rest() {
+    let form = Form { encrypt: true, ..Form::default() };
+    let whole = Run { chunks: None, ..run(0, mixed(2 * CHUNK_BYTES as usize), form) }.reduce(stripe(0), 0).unwrap();
+    let part = |range| dfs_common::codec::encode(&whole.extents[0].clip(range).unwrap().encoding);
+    let (first, second) = (part(0..CHUNK_BYTES.into()), part(CHUNK_BYTES.into()..u64::MAX));
+    assert!(first.len() > 64 && !first.windows(32).any(|key| second.windows(32).any(|other| other == key)));
+}

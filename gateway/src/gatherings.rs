@@ -24,6 +24,7 @@ const KEPT_FOR: Duration = Duration::from_secs(2 * 86_400);
 const LEAST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const REST_PER_WORK: u32 = 4;
+const READY_REST_PER_WORK: u32 = 50;
 
 /// A user's name, and when it was added.
 type User = (String, i64);
@@ -156,8 +157,12 @@ impl Gatherings {
                 let _ = empty().await;
                 self.change(&id, |found| found.spooled_bytes = 0);
             }
+            let is_ready = matches!(stage, Stage::Ready);
             self.change(&id, |found| found.stage = stage);
-            sleep(KEPT_FOR).await;
+            match is_ready {
+                true => drop(timeout(KEPT_FOR, self.keep_up(&id, &fs, &wish, &spool)).await),
+                false => sleep(KEPT_FOR).await,
+            }
         };
         tokio::select! {
             () = life => {}
@@ -185,6 +190,20 @@ impl Gatherings {
             }
             drop(turn);
             sleep((began.elapsed() * REST_PER_WORK).clamp(LEAST_PAUSE, LONGEST_PAUSE)).await;
+        }
+    }
+
+    /// The files may change, and jobs may move their bytes to other stripes. After an error, what is there stays.
+    async fn keep_up(&self, id: &str, fs: &Filesystem, wish: &Wish, spool: &Spool) {
+        let mut work = Duration::ZERO;
+        loop {
+            sleep((work * READY_REST_PER_WORK).max(LONGEST_PAUSE)).await;
+            let (_turn, began) = (self.turns.acquire().await, Instant::now());
+            if let Ok(gathered) = fs.gather(&wish.path, spool).await {
+                let stage = if gathered.missing == 0 { Stage::Ready } else { Stage::Gathering(Some(gathered)) };
+                self.change(id, |found| found.stage = stage);
+            }
+            work = began.elapsed();
         }
     }
 }

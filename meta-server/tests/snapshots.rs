@@ -44,7 +44,7 @@ fn picture(state: &Txn<'_>, top: InodeId) -> Picture {
         }
         let collect = |_, name, entry| {
             entries.push((name, entry));
-            true
+            Ok(true)
         };
         state.scan_entries(id, 0, collect).unwrap();
         pending.extend(entries.into_iter().map(|(name, entry)| ([path.clone(), vec![name]].concat(), entry.inode)));
@@ -170,8 +170,14 @@ impl World {
                 let changes = (0..1 + choice % 3)
                     .map(|_| Change { time, by: Actor::default(), op: self.any_op(&tree) })
                     .collect();
-                let batch =
-                    Batch { session: SESSION, number: self.batches + 1, stripes: vec![], settled_below: 0, changes };
+                let batch = Batch {
+                    session: SESSION,
+                    number: self.batches + 1,
+                    stripes: vec![],
+                    settled_below: 0,
+                    also_settled: Vec::new(),
+                    changes,
+                };
                 self.batches += u64::from(self.run(Command::Commit(batch)));
             }
         }

@@ -40,6 +40,7 @@ impl State {
             number,
             stripes: stripes.into(),
             settled_below: 0,
+            also_settled: Vec::new(),
             changes,
         }))
     }
@@ -245,6 +246,7 @@ fn a_shard_is_garbage_only_once_its_writer_can_no_longer_commit_it_and_never_una
         number: 1,
         stripes: vec![kept.clone()],
         settled_below: 3,
+        also_settled: Vec::new(),
         changes,
     }));
     let garbage =
@@ -257,6 +259,49 @@ fn a_shard_is_garbage_only_once_its_writer_can_no_longer_commit_it_and_never_una
     assert_eq!(garbage(), [false; 4]);
     state.run(Command::SetRestore(Restore::None));
     assert_eq!(garbage(), [false, true, true, true]);
+}
+
+#[test]
+fn a_loan_ends_with_its_write_though_an_earlier_stripe_is_still_open() {
+    let state = State::new();
+    state.commit(1, &[layout(STRIPE, 9, SERVER)], &[create(2), write(2, Extent::whole_stripe(0, STRIPE, 9))]);
+    for number in [7, 8] {
+        state.run(Command::Lend { until: StripeId { number, ..STRIPE }, parts: vec![(STRIPE, 0..9)] });
+    }
+    let op = write(2, Extent::whole_stripe(9, STRIPE, 9));
+    let changes = vec![Change { time: Default::default(), by: Default::default(), op }];
+    let batch =
+        Batch { session: SESSION, number: 2, stripes: vec![], settled_below: 7, also_settled: vec![8], changes };
+    state.run(Command::Commit(batch));
+    assert_eq!((state.extents(2).len(), state.totals().loans), (2, 1));
+    state.run(Command::EndSession(SESSION));
+    assert_eq!(state.totals().loans, 0);
+}
+
+#[test]
+fn a_namesake_replaces_a_server_at_its_own_address_but_none_behind_the_same_relays() {
+    for (address, is_replaced) in [("192.0.2.1:7401", true), ("via 3@192.0.2.1:7401", false)] {
+        let state = State::new();
+        let registration =
+            Registration { name: "pi".into(), address: address.into(), zone: "".into(), host: "pi".into() };
+        for server in [ServerId(8), ServerId(9)] {
+            state.run(Command::Register { server, registration: registration.clone() });
+        }
+        assert_eq!(Txn::new(&state.0).block_server(ServerId(8)).unwrap().unwrap().replaced, is_replaced);
+    }
+}
+
+#[test]
+fn bytes_that_many_files_share_count_once_as_live() {
+    let state = State::new();
+    state.commit(1, &[layout(STRIPE, 1600, SERVER)], &[create(2), write(2, Extent::whole_stripe(0, STRIPE, 1600))]);
+    let copy =
+        |inode| [create(inode), Op::CopyRange { from: InodeId(2), range: 100..200, to: InodeId(inode), offset: 0 }];
+    state.commit(2, &[], &(3..40).flat_map(copy).collect::<Vec<_>>());
+    assert_eq!(state.totals().live_bytes, 1600);
+    state.commit(3, &[], &[Op::Allocate { inode: InodeId(2), range: 0..1600, zero: true, extend: false }]);
+    let record = Txn::new(&state.0).stripe(STRIPE).unwrap().unwrap();
+    assert_eq!((state.totals().live_bytes, record.sparseness()), (100, Some(1)));
 }
 
 #[test]

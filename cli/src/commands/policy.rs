@@ -14,9 +14,10 @@ use dfs_common::wire::report::Conversion;
 use dfs_common::wire::status::Status;
 use serde_json::json;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const STUCK_LIMIT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 #[command(after_help = "What a directory does not set, it inherits. A change applies to new writes once the command
@@ -136,12 +137,19 @@ fn check_disks(Storage { code, class }: Storage, status: &Status) -> anyhow::Res
 }
 
 async fn follow(fs: &Filesystem, is_done: impl Fn(Conversion) -> bool) -> anyhow::Result<Conversion> {
-    let progress = Progress::new("");
+    let (progress, mut last_moved) = (Progress::new(""), Instant::now());
     loop {
         let left: Conversion = fs.client().call(&MetaRequest::Conversion).await?.into_report()?;
         if is_done(left) {
             return Ok(left);
         }
+        if left.directories > 0 || !left.is_stuck {
+            last_moved = Instant::now();
+        }
+        ensure!(
+            last_moved.elapsed() < STUCK_LIMIT,
+            "the cluster's conversion has got no further for {STUCK_LIMIT:?}, and goes on when it can; `dfs jobs` says why"
+        );
         progress.show(
             0,
             0,
@@ -209,9 +217,10 @@ impl FileCommand for Args {
             }
             fs.set_policy(&path, patch).await?;
         }
-        let left =
-            follow(fs, |left| (left.directories == 0 || (change.is_none() && !wait)) && (left.files == 0 || !wait))
-                .await?;
+        let left = follow(fs, |left| {
+            (left.directories == 0 || (change.is_none() && !wait)) && (left.files + left.stripes == 0 || !wait)
+        })
+        .await?;
         report(&path, fs.policy(&path).await?, &status, left, &format)
     }
 }

@@ -91,6 +91,7 @@ impl Client {
         }
         if file.writable {
             state.seal(file.inode);
+            state.cache.replace_head(file.inode, None);
         }
         let mut last = true;
         if let Some(node) = state.cache.node(file.inode) {

@@ -1,6 +1,7 @@
 //! What is cached of one leased inode: its attributes, and some ranges of its entries or extents.
 
 use super::Edition;
+use crate::chunk_heads::ChunkHead;
 use bytes::Bytes;
 use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::namespace::{Entry, Extent, Inode, Name, Xattrs};
@@ -26,6 +27,7 @@ pub struct Cached {
     extents: BTreeMap<u64, Extent>,
     layouts: HashMap<StripeId, Arc<Layout>>,
     xattrs: Option<Xattrs>,
+    head: Option<Box<ChunkHead>>,
     pub bytes: usize,
     /// Zero until it is in the cache.
     pub edition: Edition,
@@ -54,6 +56,7 @@ impl Cached {
             extents,
             layouts,
             xattrs: None,
+            head: None,
             edition: 0,
             trees: None,
         }
@@ -151,7 +154,15 @@ impl Cached {
         self.bytes -= self.extents.remove(&extent.end()).map_or(0, |old| EXTENT_BYTES + old.weight());
     }
 
+    pub fn replace_head(&mut self, head: Option<ChunkHead>) -> Option<ChunkHead> {
+        self.bytes += head.as_ref().map_or(0, |head| head.bytes.capacity());
+        let old = std::mem::replace(&mut self.head, head.map(Box::new))?;
+        self.bytes -= old.bytes.capacity();
+        Some(*old)
+    }
+
     pub fn remove_all_extents(&mut self) {
+        self.head = None;
         self.extents.clear();
         self.layouts = HashMap::new();
         self.known.insert(0..u64::MAX);

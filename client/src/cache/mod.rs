@@ -12,6 +12,7 @@ pub use kernel_view::{KernelView, REQUEST_LAG};
 pub use moves::Edition;
 pub use prefetch::Errand;
 
+use crate::chunk_heads::ChunkHead;
 use crate::kernel::Stale;
 use crate::state::Stop;
 use dfs_common::clock::Moment;
@@ -210,6 +211,12 @@ impl Cache {
 
     pub fn add_layout(&mut self, id: InodeId, layout: Arc<Layout>) {
         self.edit_cached(id, |cached| cached.put_layout(layout));
+    }
+
+    pub fn replace_head(&mut self, id: InodeId, head: Option<ChunkHead>) -> Option<ChunkHead> {
+        let mut old = None;
+        self.edit_cached(id, |cached| old = cached.replace_head(head));
+        old
     }
 
     /// What is left of a write that was cached as a plain stripe becomes the same parts of these extents.

@@ -84,8 +84,14 @@ impl Cache {
                 }
                 Effect::PutEntry(dir, name, entry) => self.edit_cached(dir, |cached| cached.put_entry(name, entry)),
                 Effect::RemoveEntry(dir, name, _) => self.edit_cached(dir, |cached| cached.remove_entry(&name)),
-                Effect::PutExtent(id, extent) => self.edit_cached(id, |cached| cached.put_extent(extent)),
-                Effect::RemoveExtent(id, extent) => self.edit_cached(id, |cached| cached.remove_extent(&extent)),
+                Effect::PutExtent(id, extent) => self.edit_cached(id, |cached| {
+                    cached.replace_head(None);
+                    cached.put_extent(extent);
+                }),
+                Effect::RemoveExtent(id, extent) => self.edit_cached(id, |cached| {
+                    cached.replace_head(None);
+                    cached.remove_extent(&extent);
+                }),
                 Effect::RemoveAllExtents(id) => self.edit_cached(id, Cached::remove_all_extents),
                 Effect::PutXattr(id, name, value) => self.edit_cached(id, |cached| cached.put_xattr(name, value)),
             }

@@ -206,7 +206,7 @@ impl Stripes {
 
     fn follow(self: Arc<Self>, route: Route, span: Span, access: Access) -> BoxFuture<'static, Read> {
         match route {
-            Route::Fetched(..) | Route::Part(..) => async move { self.fetch(&span).await }.boxed(),
+            Route::Fetched(..) | Route::Part(..) | Route::Spooled(_) => async move { self.fetch(&span).await }.boxed(),
             Route::Decoded(..) if self.is_restricted(&span) => async move { self.have_decoded(&span).await }.boxed(),
             Route::Decoded(..) => async move { self.decode(&span, access).await }.boxed(),
         }

@@ -26,6 +26,8 @@ pub(super) enum Route {
     Decoded(ShardId, Placing),
     /// Fetched, but only from one offset to another: a small file's part of the shard.
     Part(ShardId, Placing, u32, u32),
+    /// Read from a spool, or decoded from what that has.
+    Spooled(ShardId),
 }
 
 struct Slot {

@@ -4,10 +4,11 @@
 //! its bytes, and one that fails it counts as absent.
 
 use super::reader::{ReadFailure, Span};
+use super::shard_cache::Route;
 use super::{Access, Stripes};
 use bytes::Bytes;
 use dfs_common::stripe::decode;
-use futures::future::join_all;
+use futures::FutureExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -76,6 +77,21 @@ impl Spool {
         };
         tokio::task::spawn_blocking(read).await.ok()?
     }
+
+    /// A whole shard, itself or decoded from k others.
+    async fn restore(&self, whole: &Span) -> Option<Bytes> {
+        let (code, mut found) = (whole.layout.code, Vec::new());
+        if let Some(bytes) = self.get(whole).await {
+            return Some(bytes);
+        }
+        for index in (0..code.width()).filter(|&index| index != whole.index) {
+            found.extend(self.get(&Span { index, ..whole.clone() }).await.map(|bytes| (index, bytes)));
+            if found.len() == code.data() {
+                return decode(code, whole.index, &found).ok();
+            }
+        }
+        None
+    }
 }
 
 impl Stripes {
@@ -114,17 +130,19 @@ impl Stripes {
         Ok(lacking == 0)
     }
 
-    /// From the spool if it has enough, and else as any read.
+    /// From the spool if it has enough, and else as any read. The shard is cached, as its next part is wanted soon.
     pub async fn read_gathered(self: &Arc<Self>, span: &Span, spool: &Spool) -> Result<Bytes, ReadFailure> {
-        for kept in [span.whole(), span.part().1] {
-            if let Some(bytes) = spool.get(&kept).await.and_then(|bytes| span.cut(kept.range.start, bytes)) {
-                return Ok(bytes);
-            }
-        }
-        let other = async |index| Some((index, spool.get(&Span { index, ..span.whole() }).await?));
-        let reads: Vec<_> = self.others(span).into_iter().map(other).collect();
-        let found: Vec<_> = join_all(reads).await.into_iter().flatten().take(span.layout.code.data()).collect();
-        match decode(span.layout.code, span.index, &found).ok().and_then(|bytes| span.cut(0, bytes)) {
+        let (start, kept) = if self.is_restricted(span) {
+            let part = span.part().1;
+            (part.range.start, spool.get(&part).await)
+        } else {
+            let (spool, whole) = (spool.clone(), span.whole());
+            let len = whole.range.len();
+            let load = || async move { spool.restore(&whole).await.ok_or(ReadFailure::Unreachable) }.boxed().shared();
+            let loading = self.cache.lock().demand(Route::Spooled(span.shard()), len, load);
+            (0, loading.await.ok())
+        };
+        match kept.and_then(|bytes| span.cut(start, bytes)) {
             Some(bytes) => Ok(bytes),
             None => self.read(span, Access::Streaming).await,
         }

@@ -110,7 +110,10 @@ impl Extent {
 
     /// The file's bytes, from those of [`Self::place`]. `None` if they are not what was stored.
     pub fn decode(&self, stored: Bytes) -> Option<Bytes> {
-        self.frames().map_or(Some(stored.clone()), |frames| frames.open(&stored, self.len))
+        match self.frames() {
+            Some(frames) => frames.open(&stored, self.len),
+            None => Some(stored),
+        }
     }
 
     pub fn is_well_formed(&self) -> bool {

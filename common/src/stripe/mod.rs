@@ -4,6 +4,7 @@ mod checksum;
 mod coding;
 pub mod odds;
 pub mod placement;
+pub mod suiting;
 
 pub use checksum::{Checksum, PIECE_BYTES, Piece, checksum_pieces, intact_ranges, verify_pieces};
 pub use coding::{CODING_UNIT, CodingError, decode, encode, parity_matrix, restore};

@@ -211,6 +211,8 @@ pub struct Batch {
     pub stripes: Vec<Layout>,
     /// No later batch of the session brings a stripe with a lower number, so such shards without a record are garbage.
     pub settled_below: u64,
+    /// The higher numbers whose writes are in this batch, ascending. What was lent for them is needed no longer.
+    pub also_settled: Vec<u64>,
     pub changes: Vec<Change>,
 }
 

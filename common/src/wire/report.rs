@@ -83,4 +83,8 @@ pub struct Conversion {
     pub directories: u64,
     /// Those that have bytes stored under one.
     pub files: u64,
+    /// Those in use that have plain bytes of files now encrypted, counted up to a few hundred.
+    pub stripes: u64,
+    /// The last try converted nothing.
+    pub is_stuck: bool,
 }

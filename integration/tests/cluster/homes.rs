@@ -28,21 +28,42 @@ fn a_file_arrives_though_enough_of_its_servers_are_never_up_together() {
     run(&cluster, script);
 }
 
-/// Only the leader's wall clock is moved, through libfaketime.
-#[test]
-fn a_servers_usual_sleep_is_learnt_and_starts_no_rebuild() {
-    let cluster = Cluster::start(&["--blocks", "7"]);
+/// Only the leader's wall clock is moved, through libfaketime: `advance HOURS` sets it so far ahead.
+fn run_with_a_movable_clock(cluster: &Cluster, script: &str) {
     cluster.kill(&["meta-1"]);
     fs::write(cluster.root().join("clock"), "+0").unwrap();
-    let script = r#"
+    let prelude = r#"
         LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1) FAKETIME_TIMESTAMP_FILE=$PWD/clock FAKETIME_NO_CACHE=1 \
             FAKETIME_DONT_FAKE_MONOTONIC=1 FAKETIME_FORCE_MONOTONIC_FIX=0 "$DFS" meta-server --config data/config/meta-1.toml &>meta.log &
         first() { dfs status --json | json "[($1) for b in it['blocks'] if b['name'] == 'block-1'][0]"; }
         advance() {
             echo "+$1h" > clock.new; mv clock.new clock
-            soon "(( \$(dfs status --json | json \"-it['blocks'][1]['clock_skew_ms'] // 3599000\") >= $1 ))"
+            soon "(( \$(dfs status --json | json \"max(-b['clock_skew_ms'] for b in it['blocks'] if b['up']) // 3599000\") >= $1 ))"
         }
-        soon 'dfs set repair-after off'; head -c 30M /dev/urandom > noise; dfs put noise dfs:/
+        soon 'dfs set repair-after off'
+    "#;
+    run(cluster, &format!("{prelude}{script}"));
+}
+
+#[test]
+fn a_stripe_moves_off_servers_that_turn_out_to_sleep_while_its_owner_works() {
+    let script = r#"
+        homes() { dfs info dfs:/noise --json | json "*sorted({s['server'] for e in it['extents'] for s in e['shards']})"; }
+        head -c 1M /dev/urandom > noise; dfs put noise dfs:/; before=$(homes)
+        signal() { for name in $before; do kill "$1" "$(<data/$name/pid)"; done; }
+        up() { dfs status --json | json "sum(b['up'] for b in it['blocks'])"; }
+        signal -STOP; soon '[[ $(up) == 2 ]]'
+        for hours in 24 48 72; do advance $hours; dfs mkdir dfs:/$hours; done
+        advance 78; is "$(homes)" "$before"
+        signal -CONT; soon '[[ $(up) == 4 ]]'; advance 84; soon '[[ $(homes) != "$before" ]]'
+        signal -STOP; dfs cat dfs:/noise | cmp - noise; signal -CONT"#;
+    run_with_a_movable_clock(&Cluster::start(&["--blocks", "4", "--ec", "1+1"]), script);
+}
+
+#[test]
+fn a_servers_usual_sleep_is_learnt_and_starts_no_rebuild() {
+    let script = r#"
+        head -c 30M /dev/urandom > noise; dfs put noise dfs:/
         shards=$(first "b['shards']"); kill "$(<data/block-1/pid)"; soon '[[ $(first "b[\"up\"]") == False ]]'
         is "$(first "b['asleep']")" False
         for hours in 24 48 72; do advance $hours; done
@@ -50,7 +71,7 @@ fn a_servers_usual_sleep_is_learnt_and_starts_no_rebuild() {
         soon 'dfs jobs --json | json "[j[\"state\"] for j in it if j[\"name\"] == \"cover\"]" | grep -q waiting'
         is "$(first "b['written_off'], b['shards']" | tr -d '()')" "False, $shards"
         advance 84; soon '[[ $(first "b[\"shards\"]") == 0 ]]'; dfs cat dfs:/noise | cmp - noise"#;
-    run(&cluster, script);
+    run_with_a_movable_clock(&Cluster::start(&["--blocks", "7"]), script);
 }
 
 #[test]

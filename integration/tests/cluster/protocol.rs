@@ -98,6 +98,7 @@ async fn a_change_without_a_lease_or_after_the_sessions_end_is_refused() {
         number: 1,
         stripes: vec![],
         settled_below: 0,
+        also_settled: Vec::new(),
         changes: vec![Change { time: Default::default(), by: Default::default(), op }],
     });
     assert!(matches!(leader.call(&commit).await, Err(MetaError::Refused(said)) if said.contains("lease")));

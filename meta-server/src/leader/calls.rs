@@ -8,7 +8,6 @@ use dfs_common::namespace::Rights;
 use dfs_common::net::Peer;
 use dfs_common::trust::Identity;
 use dfs_common::wire::meta::{Batch, MetaError, MetaReply, MetaRequest, MetaResult};
-use dfs_common::wire::report::Conversion;
 use dfs_common::wire::status::Restore;
 use std::sync::Arc;
 use std::time::Duration;
@@ -42,8 +41,7 @@ impl Leader {
             MetaRequest::Label { name, class, always_on } => self.label(&name, class, always_on).await,
             MetaRequest::Conversion => {
                 self.confirm().await?;
-                let totals = self.read(self.state().totals())?;
-                Ok(MetaReply::report(&Conversion { directories: totals.unpassed, files: totals.unconverted }))
+                Ok(MetaReply::report(&self.read(self.conversion())?))
             }
             MetaRequest::OpenSession { nonce } => self.open_session(identity, nonce).await,
             MetaRequest::GrantInodes { session, count } => {

@@ -19,8 +19,7 @@ impl Leader {
         let (mut known, mut layouts) = (Vec::new(), BTreeMap::new());
         for digest in digests {
             let found = self.read(self.state().find_chunk(rights, owner, policy, digest))?;
-            // New bytes must not come to depend on a stripe that cannot be read.
-            let (extent, layout) = found.filter(|(_, layout)| self.fleet.lock().can_read(layout, self.now())).unzip();
+            let (extent, layout) = found.filter(|(_, layout)| self.fleet.lock().is_sound(layout, self.now())).unzip();
             layouts.extend(layout.map(|layout| (layout.stripe, layout)));
             known.push(extent);
         }

@@ -71,11 +71,11 @@ fn entries(state: &Txn<'_>, dir: InodeId, from: u64, limit: usize) -> io::Result
         // Names that share a position stay together.
         if entries.len() >= limit && position != previous {
             end = position;
-            return false;
+            return Ok(false);
         }
         previous = position;
         entries.push((name, entry));
-        true
+        Ok(true)
     })?;
     Ok(Contents::Entries { covers: from..end, entries })
 }

@@ -78,13 +78,13 @@ impl Leader {
         }))
     }
 
-    /// A silent server's name is free, for its replacement.
+    /// A silent server's name is free for its replacement, unless it is only asleep.
     fn heard_servers(&self) -> io::Result<Vec<(Role, String)>> {
         let (now, presences) = (self.now(), self.server.presences());
         let is_heard = |id| presences.iter().any(|(of, at)| of.member.id == id && now.since(*at) < SILENT_AFTER);
         let metas = membership::members(&self.server).into_iter().filter(|(member, _)| is_heard(member.id));
         let mut blocks = self.state().all::<BlockRecord>(Table::BlockServers)?;
-        blocks.retain(|record| self.fleet.lock().is_up(record, now));
+        blocks.retain(|record| self.fleet.lock().is_up_or_asleep(record, now));
         let blocks = blocks.into_iter().map(|record| (Role::Block, record.registration.name));
         Ok(metas.map(|(member, _)| (Role::Meta, member.name)).chain(blocks).collect())
     }

@@ -104,9 +104,15 @@ impl Fleet {
         self.records.iter().filter(is_known).map(|record| (record.id, self.is_up(record, now))).collect()
     }
 
-    pub fn can_read(&self, layout: &Layout, now: Moment) -> bool {
-        let is_up = |&&id: &&ServerId| self.record(id).is_some_and(|record| self.is_up(record, now));
-        layout.servers.iter().filter(is_up).count() >= layout.code.data()
+    pub fn is_up_or_asleep(&self, record: &BlockRecord, now: Moment) -> bool {
+        self.is_up(record, now) || self.is_asleep(record, now)
+    }
+
+    /// Whether it can be read, and none of its servers has failed. Only then may more bytes come to depend on it.
+    pub fn is_sound(&self, layout: &Layout, now: Moment) -> bool {
+        let homes = || layout.servers.iter().map(|&id| self.record(id));
+        homes().all(|home| home.is_some_and(|record| self.is_up_or_asleep(record, now)))
+            && homes().flatten().filter(|record| self.is_up(record, now)).count() >= layout.code.data()
     }
 
     /// It is being emptied: on request, or because its disk keeps failing.

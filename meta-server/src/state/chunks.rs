@@ -71,28 +71,23 @@ impl Txn<'_> {
         }
         Ok(None)
     }
-
-    fn loans(&self, session: SessionId) -> io::Result<Vec<(u64, Loan)>> {
-        let prefix = Table::Loans.key().session(session);
-        self.list(&prefix, &prefix, usize::MAX)
-    }
-
-    pub(super) fn lent_to(&self, session: SessionId) -> io::Result<Lent> {
-        let mut parts: Loan = self.loans(session)?.into_iter().flat_map(|(_, loan)| loan).collect();
-        parts.sort_by_key(|(stripe, part)| (*stripe, part.start));
-        parts.dedup_by(|(stripe, next), (same, joined)| {
-            let touches = stripe == same && next.start <= joined.end;
-            joined.end = if touches { joined.end.max(next.end) } else { joined.end };
-            touches
-        });
-        Ok(Lent(parts))
-    }
 }
 
 /// All of a session's loans, joined and in order.
 pub(super) struct Lent(Loan);
 
 impl Lent {
+    pub fn of(loans: &[(u64, Loan)]) -> Self {
+        let mut parts: Loan = loans.iter().flat_map(|(_, loan)| loan).cloned().collect();
+        parts.sort_by_key(|(stripe, part)| (*stripe, part.start));
+        parts.dedup_by(|(stripe, next), (same, joined)| {
+            let touches = stripe == same && next.start <= joined.end;
+            joined.end = if touches { joined.end.max(next.end) } else { joined.end };
+            touches
+        });
+        Self(parts)
+    }
+
     pub fn covers(&self, stripe: StripeId, wanted: Range<u32>) -> bool {
         let before = &self.0[..self.0.partition_point(|(lent, part)| (*lent, part.start) <= (stripe, wanted.start))];
         before.last().is_some_and(|(lent, part)| *lent == stripe && wanted.end <= part.end)
@@ -100,12 +95,21 @@ impl Lent {
 }
 
 impl Update<'_> {
+    /// By the numbers of the stripes that they were made for.
+    pub(super) fn loans(&self, session: SessionId) -> io::Result<Vec<(u64, Loan)>> {
+        if self.totals.loans == 0 {
+            return Ok(Vec::new());
+        }
+        let prefix = Table::Loans.key().session(session);
+        self.txn.list(&prefix, &prefix, usize::MAX)
+    }
+
     /// A repeated request may have found other parts, and either answer may be the one that arrives.
     pub(super) fn lend(&mut self, until: StripeId, parts: &[(StripeId, Range<u32>)]) -> Result<(), Rejection> {
         let key = Table::Loans.key().stripe(until);
         let old: Option<Loan> = self.txn.get(&key)?;
         let is_open = self.txn.session(until.session)?.is_some_and(|session| until.number >= session.settled_below);
-        let is_modest = self.txn.loans(until.session)?.len() < MAX_LOANS_PER_SESSION
+        let is_modest = self.loans(until.session)?.len() < MAX_LOANS_PER_SESSION
             && old.as_ref().map_or(0, Vec::len) < 4 * MAX_CHUNKS;
         if !is_open || !is_modest {
             return Err(refuse("nothing more can be lent for that write"));
@@ -123,9 +127,8 @@ impl Update<'_> {
         Ok(())
     }
 
-    pub(super) fn end_loans(&mut self, session: SessionId, below: u64) -> io::Result<()> {
-        let loans = if self.totals.loans > 0 { self.txn.loans(session)? } else { Vec::new() };
-        for (number, loan) in loans.into_iter().filter(|&(number, _)| number < below || below == u64::MAX) {
+    pub(super) fn end_loans(&mut self, session: SessionId, loans: Vec<(u64, Loan)>) -> io::Result<()> {
+        for (number, loan) in loans {
             self.totals.loans = self.totals.loans.checked_sub(1).ok_or_else(|| damaged("the count of loans"))?;
             self.txn.delete(Table::Loans.key().stripe(StripeId { session, number }));
             loan.into_iter()

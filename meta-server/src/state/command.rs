@@ -189,7 +189,9 @@ impl Command {
     /// An upper bound on its encoded length, near enough.
     pub fn weight(&self) -> usize {
         256 + match self {
-            Self::Commit(batch) => batch.changes.iter().map(|change| change.op.weight()).sum(),
+            Self::Commit(batch) => {
+                9 * batch.also_settled.len() + batch.changes.iter().map(|change| change.op.weight()).sum::<usize>()
+            }
             Self::Purge(inodes) => 9 * inodes.len(),
             Self::MarkBad(shards) => 32 * shards.len(),
             Self::Repack { moves, .. } => moves.iter().map(Move::weight).sum(),

@@ -79,7 +79,13 @@ impl Update<'_> {
     pub(super) fn bury_unused_stripes(&mut self) -> io::Result<()> {
         let mut backups = None;
         for stripe in std::mem::take(&mut self.doubtful_stripes) {
-            let Some(old) = self.txn.stripe(stripe)?.filter(|record| record.used_bytes == 0) else { continue };
+            let Some(old) = self.txn.stripe(stripe)? else { continue };
+            if old.used_bytes > 0 {
+                if old.shared {
+                    self.measure(&old)?;
+                }
+                continue;
+            }
             let dead = StripeRecord { died: old.died.or(Some(self.totals.backup_epoch)), ..old.clone() };
             if backups.is_none() {
                 backups = Some(self.txn.backups()?);

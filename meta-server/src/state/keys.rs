@@ -44,6 +44,8 @@ pub enum Table {
     Packable = b'k',
     /// sixteenths live, stripe → `StripeId`
     Sparse = b'u',
+    /// stripe → `StripeId`, if its record says so and it is in use
+    Exposed = b'E',
     /// session → `Session`
     Sessions = b'S',
     /// server → `BlockRecord`

@@ -35,7 +35,7 @@ pub use past::{Shadow, Thinning, past, split_past};
 pub use records::{BackupRecord, BlockRecord, Cursor, Load, Packable, Session, Stamped, StripeRecord, Totals};
 pub use servers::RELABELLED;
 pub use settings::Settings;
-pub use stripes::Use;
+pub use stripes::{MAX_USES_VISITED, Use};
 pub use tallies::Limits;
 pub use txn::{Txn, damaged};
 

@@ -45,16 +45,12 @@ impl Txn<'_> {
         mut visit: impl FnMut(u64, Option<InodeId>) -> bool,
     ) -> io::Result<()> {
         let Some(Inode { policy, .. }) = self.find_inode(dir)? else { return Ok(()) };
-        let mut failure = Ok(());
-        self.scan_entries(dir, from, |position, _, entry| match self.find_inode(entry.inode) {
-            Ok(inode) => {
-                let is_behind =
-                    inode.is_some_and(|inode| inode.parent == dir && inode.policy != inode.policy_under(policy));
-                visit(position, is_behind.then_some(entry.inode))
-            }
-            Err(error) => std::mem::replace(&mut failure, Err(error)).is_err(),
-        })?;
-        failure
+        self.scan_entries(dir, from, |position, _, entry| {
+            let inode = self.find_inode(entry.inode)?;
+            let is_behind =
+                inode.is_some_and(|inode| inode.parent == dir && inode.policy != inode.policy_under(policy));
+            Ok(visit(position, is_behind.then_some(entry.inode)))
+        })
     }
 
     /// Visits the extents from an offset on, each with whether it has yet to be converted.

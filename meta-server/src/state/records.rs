@@ -97,19 +97,31 @@ pub struct StripeRecord {
     pub used_bytes: u64,
     /// A copy has shared some of it, so `used_bytes` may count bytes twice.
     pub shared: bool,
+    /// The extents use no more of it than this, with each byte counted once.
+    pub covered_bytes: u32,
+    /// It has plain bytes of a file that has since been encrypted, so all else must leave it.
+    pub exposed: bool,
     /// Backup epochs. A dead stripe keeps its record while a backup from between the two is retained.
     pub born: u64,
     pub died: Option<u64>,
 }
 
+/// A stripe with so many sixteenths live is not worth compacting.
+pub const DENSE: u64 = 14;
+
 impl StripeRecord {
     pub fn live_bytes(&self) -> u64 {
-        self.used_bytes.min(self.layout.len.into())
+        self.used_bytes.min(self.covered_bytes.into())
     }
 
     /// Its place in [`super::keys::Table::Sparse`]: how many sixteenths are live, if it is worth compacting.
     pub fn sparseness(&self) -> Option<u64> {
-        Some(16 * self.live_bytes() / u64::from(self.layout.len)).filter(|&live| self.used_bytes > 0 && live < 14)
+        Some(16 * self.live_bytes() / u64::from(self.layout.len)).filter(|&live| self.used_bytes > 0 && live < DENSE)
+    }
+
+    /// Whether it is in [`super::keys::Table::Exposed`].
+    pub fn awaits_clearing(&self) -> bool {
+        self.exposed && self.used_bytes > 0
     }
 }
 

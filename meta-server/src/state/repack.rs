@@ -88,6 +88,7 @@ impl Update<'_> {
     /// Takes out what is unchanged. Returns those ranges with their epochs, and whether any was in a shared stripe.
     fn vacate(&mut self, one: &Move) -> Result<(Vacated, bool), Rejection> {
         let (mut vacated, mut was_shared) = (Vacated::new(), false);
+        let is_encrypted = one.to.iter().any(|extent| extent.form().encrypt);
         for origin in &one.from {
             for old in self.txn.extents(one.inode, origin.range())? {
                 let Some(part) = origin.unchanged_part(&old) else { continue };
@@ -98,6 +99,9 @@ impl Update<'_> {
                     .map_or(Ok(None), |stripe| self.txn.stripe(stripe))?
                     .is_some_and(|record| record.shared);
                 self.remove_extent(one.inode, &old)?;
+                if let Some(stripe) = old.stripe().filter(|_| is_encrypted && !old.form().encrypt) {
+                    self.expose(stripe)?;
+                }
                 for rest in [old.clip(0..part.start), old.clip(part.end..u64::MAX)].into_iter().flatten() {
                     self.put_extent(one.inode, rest, epoch)?;
                 }

@@ -3,6 +3,7 @@
 use super::keys::{self, Table};
 use super::{BlockRecord, Cursor, Load, Txn, Update};
 use dfs_common::ids::ServerId;
+use dfs_common::net::Relays;
 use dfs_common::policy::Class;
 use dfs_common::stripe::ShardId;
 use dfs_common::stripe::placement::Labels;
@@ -45,8 +46,11 @@ impl Update<'_> {
             self.txn.put(keys::cursor(RELABELLED, id), &Cursor { done: 1, ..Cursor::default() });
         }
         let (draining, labels, rhythm) = before.map(|old| (old.draining, old.labels, old.rhythm)).unwrap_or_default();
+        // Servers behind NAT share their relays, so an equal address does not show that one has taken another's place.
+        let is_own_address = Relays::parse(&registration.address).is_none();
         for old in self.txn.all::<BlockRecord>(Table::BlockServers)? {
-            if old.registration.name == registration.name && old.registration.address == registration.address {
+            let Registration { name, address, .. } = &old.registration;
+            if is_own_address && (name, address) == (&registration.name, &registration.address) {
                 self.put_server(&BlockRecord { replaced: true, ..old });
             }
         }

@@ -40,7 +40,8 @@ impl Update<'_> {
 
     pub(super) fn end_session(&mut self, id: SessionId) -> io::Result<()> {
         self.txn.delete(Table::Sessions.key().session(id));
-        self.end_loans(id, u64::MAX)
+        let loans = self.loans(id)?;
+        self.end_loans(id, loans)
     }
 
     pub(super) fn grant_inodes(&mut self, id: SessionId, count: u32) -> Result<Outcome, Rejection> {
@@ -81,14 +82,15 @@ impl Update<'_> {
         }
         self.ledger.is_distrusted = session.rights != Rights::ALL;
         let mut has_trash = None;
-        let lent = (self.totals.loans > 0).then(|| self.txn.lent_to(session.id)).transpose()?;
+        let mut loans = self.loans(session.id)?;
+        let lent = Lent::of(&loans);
         for change in &batch.changes {
             self.sharing = matches!(change.op, Op::CopyRange { .. });
             let allowed = match &change.op {
                 Op::Create { inode, .. } => {
                     session.inodes.iter().any(|range| range.contains(inode)) && self.txn.find_inode(*inode)?.is_none()
                 }
-                Op::Write { inode, extent } => self.admit_extent(lent.as_ref(), &mut new_stripes, *inode, extent)?,
+                Op::Write { inode, extent } => self.admit_extent(&lent, &mut new_stripes, *inode, extent)?,
                 _ => true,
             };
             if !allowed {
@@ -108,13 +110,14 @@ impl Update<'_> {
         let (last_batch, settled_below) =
             (batch.number.max(session.last_batch), batch.settled_below.max(session.settled_below));
         self.txn.put(Table::Sessions.key().session(session.id), &Session { last_batch, settled_below, ..session });
-        Ok(self.end_loans(session.id, settled_below)?)
+        loans.retain(|(number, _)| *number < settled_below || batch.also_settled.binary_search(number).is_ok());
+        Ok(self.end_loans(session.id, loans)?)
     }
 
     /// Whether the session may write it. A new stripe gets its record here, under the policy of its first file.
     fn admit_extent(
         &mut self,
-        lent: Option<&Lent>,
+        lent: &Lent,
         new_stripes: &mut BTreeMap<StripeId, (&Layout, bool)>,
         file: InodeId,
         extent: &Extent,
@@ -122,7 +125,7 @@ impl Update<'_> {
         let Some((stripe, range)) = extent.place() else { return Ok(true) };
         let Some((layout, is_added)) = new_stripes.get_mut(&stripe) else {
             self.sharing = true;
-            return Ok(lent.is_some_and(|lent| lent.covers(stripe, range)));
+            return Ok(lent.covers(stripe, range));
         };
         if !std::mem::replace(is_added, true) {
             let inode = if self.totals.has_policies { self.txn.find_inode(file)? } else { None };

@@ -1,15 +1,20 @@
 //! Stripes' records, and every index and total that follows from them.
 
 use super::keys::{self, Table};
+use super::records::DENSE;
 use super::{Load, Rejection, StripeRecord, Txn, Update, damaged, refuse};
 use dfs_common::ids::{InodeId, ServerId, StripeId};
 use dfs_common::namespace::Extent;
 use dfs_common::policy::Storage;
 use dfs_common::stripe::placement::Shape;
 use dfs_common::stripe::{Layout, ShardId};
+use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 use std::io;
 use std::ops::Range;
+
+/// Of one stripe, by one command or one step of a job.
+pub const MAX_USES_VISITED: usize = 4096;
 
 /// An extent, as its stripe sees it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -102,6 +107,9 @@ impl Update<'_> {
             if let Some(live) = record.sparseness() {
                 self.txn.set(Table::Sparse.key().number(live).stripe(stripe), added.then_some(&stripe));
             }
+            if record.awaits_clearing() {
+                self.txn.set(Table::Exposed.key().stripe(stripe), added.then_some(&stripe));
+            }
             if record.died.is_some() {
                 self.txn.set(Table::Pinned.key().stripe(stripe), added.then_some(&stripe));
                 adjust(&mut self.totals.pinned_bytes, len, added)?;
@@ -120,6 +128,32 @@ impl Update<'_> {
         adjust(&mut new.used_bytes, bytes.into(), added)?;
         self.doubtful_stripes.extend((!added).then_some(stripe));
         self.replace_stripe(Some(&old), Some(&new)).map(|()| new)
+    }
+
+    /// After a shared stripe has lost a use. Its count of bytes in use does not tell how much of it is dead.
+    pub(super) fn measure(&mut self, old: &StripeRecord) -> io::Result<()> {
+        let (len, mut parts, mut visits, mut covered_bytes) = (old.layout.len, RangeSet::new(), 0, 0);
+        self.txn.scan_uses(old.layout.stripe, |Use { range, .. }| {
+            if !range.is_empty() {
+                covered_bytes += parts.gaps(&range).map(|gap| gap.len() as u32).sum::<u32>();
+                parts.insert(range);
+            }
+            visits += 1;
+            if visits > MAX_USES_VISITED || 16 * u64::from(covered_bytes) >= DENSE * u64::from(len) {
+                covered_bytes = len;
+            }
+            Ok(covered_bytes < len)
+        })?;
+        // With no use, it is only lent.
+        if visits == 0 || covered_bytes == old.covered_bytes {
+            return Ok(());
+        }
+        self.replace_stripe(Some(old), Some(&StripeRecord { covered_bytes, ..old.clone() }))
+    }
+
+    pub(super) fn expose(&mut self, stripe: StripeId) -> io::Result<()> {
+        let Some(old) = self.txn.stripe(stripe)?.filter(|record| !record.exposed) else { return Ok(()) };
+        self.replace_stripe(Some(&old), Some(&StripeRecord { exposed: true, ..old.clone() }))
     }
 
     fn count_placement(&mut self, StripeRecord { layout, shape, .. }: &StripeRecord, added: bool) -> io::Result<()> {
@@ -144,7 +178,16 @@ impl Update<'_> {
     /// A server that has been dropped since the stripe was stored counts as a bad shard, so that repair finds it.
     pub(super) fn add_stripe(&mut self, layout: &Layout, storage: Storage) -> io::Result<()> {
         let (shape, born) = (self.txn.shape_of(layout, storage)?, self.totals.backup_epoch);
-        let record = StripeRecord { layout: layout.clone(), shape, used_bytes: 0, shared: false, born, died: None };
+        let record = StripeRecord {
+            layout: layout.clone(),
+            shape,
+            used_bytes: 0,
+            shared: false,
+            covered_bytes: layout.len,
+            exposed: false,
+            born,
+            died: None,
+        };
         self.doubtful_stripes.insert(layout.stripe);
         self.replace_stripe(None, Some(&record))?;
         let homeless = self.homeless(layout)?;

@@ -149,6 +149,8 @@ impl Update<'_> {
                 self.note_new_home(parent, inode.policy)?;
                 self.write(Effect::PutInode(id, Inode { parent, ..inode }))
             }
+            // The new name may be one that `inherit` has passed already.
+            None if gained == Some(inode.parent) => self.note_new_home(inode.parent, inode.policy),
             None => Ok(()),
         }
     }

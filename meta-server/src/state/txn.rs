@@ -172,12 +172,12 @@ impl<'a> Txn<'a> {
         &self,
         dir: InodeId,
         from: u64,
-        mut visit: impl FnMut(u64, Name, Entry) -> bool,
+        mut visit: impl FnMut(u64, Name, Entry) -> io::Result<bool>,
     ) -> io::Result<()> {
         let prefix = Table::Entries.key().inode(dir);
         self.scan(&prefix, &prefix.clone().number(from), |key, stamped: Stamped<Entry>| {
             let (position, name) = keys::split_entry(key).ok_or_else(|| damaged("a directory entry's key"))?;
-            Ok(visit(position, name, stamped.value))
+            visit(position, name, stamped.value)
         })
     }
 }

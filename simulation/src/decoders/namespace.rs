@@ -48,7 +48,14 @@ fn commit(ops: Vec<Op>) -> bool {
     let (kv, total, mut number) = (new_state(), ops.len() as u64, 1);
     for op in ops {
         let changes = vec![Change { time: Timestamp::default(), by: Default::default(), op }];
-        let batch = Batch { session: SESSION, number, stripes: Vec::new(), settled_below: 0, changes };
+        let batch = Batch {
+            session: SESSION,
+            number,
+            stripes: Vec::new(),
+            settled_below: 0,
+            also_settled: Vec::new(),
+            changes,
+        };
         number += u64::from(apply(&kv, &Command::Commit(batch)));
     }
     apply(&kv, &Command::Purge(vec![DIR, FILE, OTHER]));

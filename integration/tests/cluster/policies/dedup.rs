@@ -1,7 +1,7 @@
 //! What is stored once, and what a digest does not give.
 
 use super::check;
-use crate::people::mounted;
+use crate::people::{mounted, run};
 use crate::rights::raw::Raw;
 use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::namespace::{Extent, Op};
@@ -12,7 +12,11 @@ use dfs_integration::*;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-crate::in_both_modes!(a_second_copy_adds_and_sends_next_to_nothing);
+crate::in_both_modes!(
+    a_second_copy_adds_and_sends_next_to_nothing,
+    a_file_that_was_stored_in_scraps_is_recognised,
+    a_chunk_that_changes_while_it_is_half_written_keeps_the_change
+);
 
 fn a_second_copy_adds_and_sends_next_to_nothing(options: &str) {
     let script = r#"
@@ -27,6 +31,55 @@ fn a_second_copy_adds_and_sends_next_to_nothing(options: &str) {
             rm -r a/once; soon '[[ $(total used_bytes) == 0 ]]'
         done"#;
     check(&mounted(options), script);
+}
+
+fn a_file_that_was_stored_in_scraps_is_recognised(options: &str) {
+    let script = r#"
+        mkdir a/once; dfs policy set a/once --dedup on >/dev/null; dfs set pack-after off >/dev/null
+        head -c 16M /dev/zero > a/keeps-compaction-idle; sync a/keeps-compaction-idle
+        for piece in 30000 100000 700000; do
+            head -c 2M /dev/urandom > noise; dd if=noise of=a/once/slow bs=$piece oflag=dsync status=none
+            sent=$(sent); cp noise b/once/quick; sync b/once/quick; is $(sent) $sent
+            cmp noise b/once/slow; cmp noise a/once/quick; rm a/once/*
+        done"#;
+    check(&mounted(options), script);
+}
+
+fn a_chunk_that_changes_while_it_is_half_written_keeps_the_change(options: &str) {
+    let script = r#"
+        mkdir a/once; dfs policy set a/once --dedup on >/dev/null; head -c 100000 /dev/urandom > piece; number=0
+        for change in 'echo new | dd of=$file conv=notrunc status=none' 'fallocate -p -o 4096 -l 4096 $file' \
+            'truncate -s 9 $file; truncate -s 100000 $file' 'truncate -s 0 $file; truncate -s 100000 $file'; do
+            for mount in a b; do
+                name=once/$((++number)); exec 3> a/$name 4> model
+                cat piece >&3; cat piece >&4; sync a/$name
+                for file in $mount/$name model; do eval "$change"; done
+                cat piece >&3; cat piece >&4; exec 3>&- 4>&-; cmp model b/$name
+            done
+        done"#;
+    check(&mounted(options), script);
+}
+
+#[test]
+fn a_write_does_not_lean_on_a_stripe_that_has_lost_redundancy() {
+    let cluster = Cluster::start(&[]);
+    let script = r#"
+        head -c 1M /dev/urandom > noise; dfs set repair-after off; dfs policy set dfs:/ --dedup on; dfs put noise dfs:/first
+        kill -9 $(cat data/block-{1,2}/pid); soon '[[ $(dfs status --json | json "sum(b[\"up\"] for b in it[\"blocks\"])") == 4 ]]'
+        dfs put noise dfs:/second; kill -9 $(cat data/block-{3,4}/pid); dfs cat dfs:/second | cmp - noise"#;
+    run(&cluster, script);
+}
+
+#[test]
+fn what_is_dead_around_much_shared_chunks_is_given_back() {
+    let script = r#"
+        mkdir a/once; dfs policy set a/once --dedup on >/dev/null; head -c 2M /dev/urandom > noise; cp noise a/once/whole
+        shard_bytes() { dfs status --json | json "sum(b['shard_bytes'] for b in it['blocks'])"; }
+        part() { dd if=noise bs=128K skip=$(($1 % 3)) count=2 status=none; }
+        for copy in {1..12}; do part $copy > a/once/$copy; done; is $(total used_bytes) 2097152
+        rm a/once/whole; soon '[[ $(shard_bytes) == 786432 ]]'
+        for copy in {1..12}; do part $copy | cmp - b/once/$copy; done"#;
+    check(&mounted(""), script);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use dfs_integration::*;
 /// `forms FILE` lists the distinct ways in which a file's stripes are stored. `sent` is what all disks have been sent.
 const PRELUDE: &str = r#"
     forms() { dfs info "$1" --json | json "*sorted({'%s:%s:%s' % (e['ec'], e['compress'], e['encrypted']) for e in it['extents'] if e['ec']})"; }
-    homes() { dfs info "$1" --json | json "*sorted({s['server'] for e in it['extents'] for s in e['shards']})"; }
+    homes() { dfs info "$1" --json | json "*sorted({s['server'] for e in it['extents']${2-} for s in e['shards']})"; }
     total() { dfs status --json | json "it['$1']"; }
     sent() { for address in $(dfs status --json | json "*[b['address'] for b in it['blocks']]"); do
         curl -s "http://$address/metrics"; done | awk '/^dfs_block_written_bytes_total/ { sum += $2 } END { printf "%d", sum }'; }
@@ -105,6 +105,18 @@ fn a_change_converts_a_tree_in_use_and_leaves_its_files_as_they_were() {
         user alice; fails 'owner' as alice policy set dfs:/tree --dedup on
         fails 'administrator' as alice policy set dfs:/home/alice --ec 1+5
         as alice policy set dfs:/home/alice --compress zstd >/dev/null"#;
+    check(&cluster, script);
+}
+
+#[test]
+fn bytes_out_of_reach_hold_up_no_others_and_end_the_wait_for_a_conversion() {
+    let cluster = Cluster::start(&["--blocks", "2", "--ec", "1+0"]);
+    let script = r#"
+        head -c 12M /dev/urandom > noise; dfs set repair-after off; dfs put noise dfs:/; first=$(homes dfs:/noise "[:1]")
+        pid=$(<data/$first/pid); kill -STOP $pid
+        fails 'no further' dfs policy set dfs:/ --encrypt on --wait
+        is "$(dfs info dfs:/noise --json | json "{e['shards'][0]['server'] for e in it['extents'] if not e['encrypted']}")" "{'$first'}"
+        kill -CONT $pid; dfs policy show dfs:/ --wait >/dev/null; is "$(forms dfs:/noise)" 1+0:off:True; dfs cat dfs:/noise | cmp - noise"#;
     check(&cluster, script);
 }
 

@@ -111,7 +111,14 @@ impl Raw {
     pub async fn commit(&mut self, op: Op) -> MetaResult {
         self.batches += 1;
         let changes = vec![Change { time: Timestamp::default(), by: Default::default(), op }];
-        let batch = Batch { session: self.session, number: self.batches, stripes: vec![], settled_below: 0, changes };
+        let batch = Batch {
+            session: self.session,
+            number: self.batches,
+            stripes: vec![],
+            settled_below: 0,
+            also_settled: Vec::new(),
+            changes,
+        };
         self.leader.call_within(PATIENCE, &MetaRequest::Commit(batch)).await
     }
 

@@ -21,7 +21,7 @@ use std::io;
 const ROWS_PER_PROGRESS: u64 = 1024;
 
 /// The tables whose every row belongs to an inode or a stripe.
-const DEPENDENT: [(Table, &str); 19] = [
+const DEPENDENT: [(Table, &str); 20] = [
     (Table::Chunks, "the index of chunks"),
     (Table::Tallies, "the tallies of trees and users"),
     (Table::Trashed, "the index of the trash"),
@@ -37,6 +37,7 @@ const DEPENDENT: [(Table, &str); 19] = [
     (Table::ServerStripes, "the index of servers' stripes"),
     (Table::Shapes, "the index of shapes"),
     (Table::Sparse, "the index of partly dead stripes"),
+    (Table::Exposed, "the index of stripes with plain bytes of encrypted files"),
     (Table::Pinned, "the index of pinned stripes"),
     (Table::BadShards, "the marks of bad shards"),
     (Table::Loads, "the servers' loads"),

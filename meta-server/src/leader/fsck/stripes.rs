@@ -63,6 +63,9 @@ impl Audit<'_> {
             self.counted.pinned_bytes += len;
             self.expect(subject, &Table::Pinned.key().stripe(stripe), |found: StripeId| found == stripe)?;
         }
+        if record.awaits_clearing() {
+            self.expect(subject, &Table::Exposed.key().stripe(stripe), |found: StripeId| found == stripe)?;
+        }
         match record.sparseness() {
             Some(live) => self
                 .expect(subject, &Table::Sparse.key().number(live).stripe(stripe), |found: StripeId| found == stripe),

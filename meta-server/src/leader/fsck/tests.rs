@@ -42,7 +42,17 @@ fn run(kv: &MemoryKv, command: Command) {
 
 fn commit(kv: &MemoryKv, number: u64, stripes: Vec<Layout>, ops: Vec<Op>) {
     let changes = ops.into_iter().map(|op| Change { time: Default::default(), by: Default::default(), op }).collect();
-    run(kv, Command::Commit(Batch { session: SESSION, number, stripes, settled_below: 0, changes }));
+    run(
+        kv,
+        Command::Commit(Batch {
+            session: SESSION,
+            number,
+            stripes,
+            settled_below: 0,
+            also_settled: Vec::new(),
+            changes,
+        }),
+    );
 }
 
 /// It has a row in every table that belongs to an inode or a stripe. `/dir/sub/file` is also `/link`.

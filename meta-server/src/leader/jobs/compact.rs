@@ -1,6 +1,6 @@
 //! Rewrites what is live of partly dead stripes, emptiest first.
 
-use super::gathering::{Gatherer, MAX_EXTENTS};
+use super::gathering::Gatherer;
 use super::{Job, Step};
 use crate::leader::Leader;
 use crate::state::Totals;
@@ -60,12 +60,7 @@ impl Job for Compact {
         let (mut gatherer, width, mut visits) = (Gatherer::new(leader.state(), &sight)?, leader.job_width().min(4), 0);
         state.scan(&table, &from, |key, stripe: StripeId| {
             if gatherer.may_rewrite(stripe)? {
-                let mut uses = 0;
-                state.scan_uses(stripe, |used| {
-                    uses += 1;
-                    gatherer.take(used.inode, used.offset)?;
-                    Ok(uses < 4 * MAX_EXTENTS && gatherer.gatherings.len() <= 2 * width)
-                })?;
+                gatherer.clear(stripe, 2 * width)?;
             }
             visits += 1;
             let enough = gatherer.gatherings.len() >= width || visits == VISITS_PER_STEP;

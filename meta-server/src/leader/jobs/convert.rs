@@ -1,6 +1,7 @@
 //! Follows a change of policy: passes it down the tree, and stores the files' bytes anew.
 
 use super::gathering::Gatherer;
+use super::mend::Sight;
 use super::{Job, Step};
 use crate::leader::Leader;
 use crate::state::Command;
@@ -8,10 +9,14 @@ use crate::state::keys::Table;
 use crate::state::policies::PolicyCommand;
 use async_trait::async_trait;
 use dfs_common::MIB;
-use dfs_common::ids::InodeId;
+use dfs_common::ids::{InodeId, StripeId};
+use dfs_common::wire::report::Conversion;
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
+const CONVERT: &str = "convert";
+const MAX_GATHERINGS: usize = 8;
 const ROWS_PER_STEP: usize = 256;
 const VISITS_PER_STEP: usize = 2048;
 const HEIRS_PER_STEP: usize = 512;
@@ -98,12 +103,62 @@ impl Job for Inherit {
 }
 
 #[derive(Default)]
-pub struct Convert(Rota);
+pub struct Convert {
+    rota: Rota,
+    /// Where the last step stopped in a file. An extent that cannot be converted holds up its row, but none after it.
+    stopped: BTreeMap<InodeId, u64>,
+    /// The last exposed stripe that could not be cleared.
+    passed_over: Option<StripeId>,
+}
+
+impl Convert {
+    /// Moves all else out of a stripe that has plain bytes of an encrypted file. Returns whether anything moved.
+    async fn clear_a_stripe(&mut self, leader: &Leader, sight: &Sight) -> io::Result<bool> {
+        let table = Table::Exposed.key();
+        let from = self.passed_over.take().map_or(table.clone(), |stripe| table.clone().stripe(stripe).next());
+        let Some(stripe) = leader.state().stripes_in(&table, &from, 1)?.pop() else { return Ok(false) };
+        let (mut gatherer, mut has_moved) = (Gatherer::new(leader.state(), sight)?, false);
+        gatherer.clear(stripe, MAX_GATHERINGS)?;
+        for gathering in gatherer.gatherings {
+            has_moved |= leader.rewrite(sight, vec![gathering]).await?.0 > 0;
+        }
+        self.passed_over = (!has_moved).then_some(stripe);
+        Ok(has_moved)
+    }
+
+    /// One stripe at a time, so that each finds the chunks of those before it. Returns whether it got any further.
+    async fn convert_some(&mut self, leader: &Leader, sight: &Sight) -> io::Result<bool> {
+        let (mut gatherer, mut visited, mut visits) = (Gatherer::new(leader.state(), sight)?, Vec::new(), 0);
+        for (file, from) in self.rota.rows(leader, Table::Unconverted)? {
+            visited.push((file, from));
+            let (resumed, mut stopped_at) = (self.stopped.remove(&file).unwrap_or(0).max(from), None);
+            leader.state().scan_unfit(file, resumed, |extent, is_unfit| {
+                if is_unfit {
+                    gatherer.convert(file, &extent)?;
+                }
+                visits += 1;
+                stopped_at = (visits >= VISITS_PER_STEP || gatherer.gatherings.len() > 1).then_some(extent.offset);
+                Ok(stopped_at.is_none())
+            })?;
+            if let Some(offset) = stopped_at {
+                if self.stopped.len() >= ROWS_PER_STEP {
+                    self.stopped.pop_first();
+                }
+                self.stopped.insert(file, offset);
+                break;
+            }
+        }
+        // The second has only just been begun, and is left for the next step.
+        gatherer.gatherings.truncate(1);
+        let (bytes, _) = leader.rewrite(sight, gatherer.gatherings).await?;
+        Ok(!visited.is_empty() && (self.rota.advance(leader, Table::Unconverted, &visited).await? || bytes > 0))
+    }
+}
 
 #[async_trait]
 impl Job for Convert {
     fn name(&self) -> &'static str {
-        "convert"
+        CONVERT
     }
 
     fn unit(&self) -> &'static str {
@@ -111,40 +166,32 @@ impl Job for Convert {
     }
 
     async fn step(&mut self, leader: &Arc<Leader>) -> io::Result<Step> {
-        let state = leader.state();
-        let before = state.totals()?.unconverted;
-        if before == 0 {
+        let before = leader.conversion()?;
+        if before.files + before.stripes == 0 {
             return Ok(Step::Idle);
         }
         let (sight, waiting) =
-            (leader.sight()?, |detail: &str| Ok(Step::Waiting { left: before, detail: detail.into() }));
+            (leader.sight()?, |detail: &str| Ok(Step::Waiting { left: before.files, detail: detail.into() }));
         if !leader.can_rewrite(&sight)? || leader.free_bytes()?.is_none_or(|free| free < LEAST_FREE_BYTES) {
             return waiting("the block servers are full, or too few are up");
-        }
-        // One stripe at a time, so that each finds the chunks of those before it.
-        let (mut gatherer, mut visited, mut visits) = (Gatherer::new(leader.state(), &sight)?, Vec::new(), 0);
-        let mut clears_a_stripe = false;
-        for (file, from) in self.0.rows(leader, Table::Unconverted)? {
-            if visits < VISITS_PER_STEP && gatherer.gatherings.len() <= 1 {
-                visited.push((file, from));
-                state.scan_unfit(file, from, |extent, is_unfit| {
-                    clears_a_stripe |= is_unfit && gatherer.convert(file, &extent)?;
-                    visits += 1;
-                    Ok(visits < VISITS_PER_STEP && gatherer.gatherings.len() <= 1)
-                })?;
-            }
-        }
-        // The second has only just been begun, and is left for the next step.
-        gatherer.gatherings.truncate(if clears_a_stripe { usize::MAX } else { 1 });
-        for gathering in gatherer.gatherings {
-            leader.rewrite(&sight, vec![gathering]).await?;
-        }
-        if !self.0.advance(leader, Table::Unconverted, &visited).await? {
+        } else if !self.clear_a_stripe(leader, &sight).await? && !self.convert_some(leader, &sight).await? {
             return waiting("their bytes cannot be read now, or too few disks are up for their code");
         }
-        Ok(match state.totals()?.unconverted {
-            0 => Step::Finished,
-            left => Step::Worked { done: before.saturating_sub(left), left, detail: String::new() },
+        Ok(match leader.conversion()? {
+            Conversion { files: 0, stripes: 0, .. } => Step::Finished,
+            Conversion { files: left, .. } => {
+                Step::Worked { done: before.files.saturating_sub(left), left, detail: String::new() }
+            }
         })
+    }
+}
+
+impl Leader {
+    pub(in crate::leader) fn conversion(&self) -> io::Result<Conversion> {
+        let (state, table) = (self.state(), Table::Exposed.key());
+        let totals = state.totals()?;
+        let stripes = if totals.has_policies { state.stripes_in(&table, &table, ROWS_PER_STEP)?.len() } else { 0 };
+        let is_stuck = self.board.lock().is_waiting(CONVERT);
+        Ok(Conversion { directories: totals.unpassed, files: totals.unconverted, stripes: stripes as u64, is_stuck })
     }
 }

@@ -1,5 +1,6 @@
 //! A new stripe in the making: where its bytes come from, and which extents are to point at them.
 
+use super::spans::Spans;
 use crate::state::{Move, Origin};
 use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::namespace::{Extent, Source};
@@ -12,13 +13,11 @@ use std::ops::Range;
 #[derive(Default)]
 pub struct Draft {
     pub stripe: StripeId,
-    pub len: u32,
+    pub spans: Spans,
     pub sources: Vec<Layout>,
     pub parts: Vec<BuildPart>,
     pub inline: Vec<u8>,
     pub moves: Vec<Move>,
-    /// What has been taken from other stripes, and where it begins here.
-    taken: Vec<(StripeId, Range<u32>, u32)>,
     /// Those that are encoded here, which no index has yet.
     pub chunks: BTreeMap<(Owner, Digest), Extent>,
 }
@@ -31,24 +30,19 @@ impl Draft {
     fn append(&mut self, bytes: &[u8]) -> u32 {
         self.inline.extend_from_slice(bytes);
         self.parts.extend((!bytes.is_empty()).then_some(BuildPart::Inline { len: bytes.len() as u32 }));
-        self.len += bytes.len() as u32;
-        self.len - bytes.len() as u32
+        self.spans.len += bytes.len() as u32;
+        self.spans.len - bytes.len() as u32
     }
 
-    /// Copies share their bytes here too.
     fn take(&mut self, layout: &Layout, range: Range<u32>) -> u32 {
-        let has_it = |(stripe, has, _): &&(StripeId, Range<u32>, u32)| {
-            *stripe == layout.stripe && has.start <= range.start && range.end <= has.end
-        };
-        if let Some((_, has, start)) = self.taken.iter().find(has_it) {
-            return start + range.start - has.start;
+        let (start, new) = self.spans.take(layout.stripe, range);
+        if !new.is_empty() {
+            let source =
+                self.sources.iter().position(|known| known.stripe == layout.stripe).unwrap_or(self.sources.len());
+            self.sources.extend((source == self.sources.len()).then(|| layout.clone()));
+            self.parts.push(BuildPart::Stored { source: source as u16, range: new });
         }
-        let source = self.sources.iter().position(|known| known.stripe == layout.stripe).unwrap_or(self.sources.len());
-        self.sources.extend((source == self.sources.len()).then(|| layout.clone()));
-        self.parts.push(BuildPart::Stored { source: source as u16, range: range.clone() });
-        self.taken.push((layout.stripe, range.clone(), self.len));
-        self.len += range.len() as u32;
-        self.len - range.len() as u32
+        start
     }
 
     /// Moves an extent's stored bytes as they are. `sources` has its stripe.

@@ -1,7 +1,8 @@
 //! Chooses the extents that go into a new stripe together. It only reads the state.
 
 use super::mend::Sight;
-use crate::state::{BackupRecord, StripeRecord, Txn};
+use super::spans::Spans;
+use crate::state::{BackupRecord, MAX_USES_VISITED, StripeRecord, Txn};
 use dfs_common::ids::{InodeId, StripeId};
 use dfs_common::namespace::{Extent, Inode, Source};
 use dfs_common::policy::{Policy, Storage};
@@ -40,29 +41,35 @@ pub struct Gathering {
     pub uid: u32,
     pub items: Vec<Item>,
     pub sources: BTreeMap<StripeId, Layout>,
-    /// The most that the stripe can come to.
-    len: u32,
+    /// The bytes that move as they are, which come first, and the most that the others can come to.
+    kept: Spans,
+    recast_len: u32,
 }
 
 impl Gathering {
+    /// The most that the stripe can come to.
     pub fn len(&self) -> u32 {
-        self.len
+        self.kept.len + self.recast_len
     }
 
-    /// How much the item would add. A copy of bytes that are here already adds nothing.
+    /// How much the item would add.
     fn cost(&self, item: &Item) -> u32 {
-        let Some((stripe, range)) = item.extent.place().filter(|_| item.recast.is_none()) else {
-            return item.extent.len;
-        };
-        let mut kept =
-            self.items.iter().filter(|other| other.recast.is_none()).filter_map(|other| other.extent.place());
-        let is_here = kept.any(|(other, has)| other == stripe && has.start <= range.start && range.end <= has.end);
-        if is_here { 0 } else { range.len() as u32 }
+        let place = item.extent.place().filter(|_| item.recast.is_none());
+        place.map_or(item.extent.len, |(stripe, range)| self.kept.find(stripe, range).1.len() as u32)
+    }
+
+    fn push(&mut self, item: Item) {
+        match item.extent.place() {
+            _ if item.recast.is_some() => self.recast_len += item.extent.len,
+            Some((stripe, range)) => drop(self.kept.take(stripe, range)),
+            None => self.kept.len += item.extent.len,
+        }
+        self.items.push(item);
     }
 
     fn has_room(&self, item: &Item, capacity: u32) -> bool {
         let is_known = item.extent.stripe().is_none_or(|stripe| self.sources.contains_key(&stripe));
-        let fits = self.len == 0 || self.len + self.cost(item) <= capacity;
+        let fits = self.len() == 0 || self.len() + self.cost(item) <= capacity;
         fits && self.items.len() < MAX_EXTENTS && (is_known || self.sources.len() < MAX_BUILD_SOURCES)
     }
 }
@@ -101,29 +108,32 @@ impl<'a> Gatherer<'a> {
             <= layout.code.parity())
     }
 
-    /// Takes an extent that does not suit its file's policy, even from a stripe that a backup pins. If it is about to be
-    /// encrypted, all else in its stripe comes too, so that the plain bytes are erased. Returns whether any did.
-    pub fn convert(&mut self, inode: InodeId, extent: &Extent) -> io::Result<bool> {
-        let record = extent.stripe().map_or(Ok(None), |stripe| self.state.stripe(stripe))?;
-        let Some(record) = record else { return Ok(false) };
-        if self.taken.contains(&(inode, extent.offset)) || !self.is_readable(&record)? {
-            return Ok(false);
+    /// Takes an extent that does not suit its file's policy, even from a stripe that a backup pins.
+    pub fn convert(&mut self, inode: InodeId, extent: &Extent) -> io::Result<()> {
+        match extent.stripe().map_or(Ok(None), |stripe| self.state.stripe(stripe))? {
+            Some(record) if self.is_readable(&record)? => self.add(inode, extent, false),
+            _ => Ok(()),
         }
-        self.add(inode, extent, false)?;
-        let mut others = Vec::new();
-        if !extent.form().encrypt && self.state.find_inode(inode)?.is_some_and(|file| file.policy.form.encrypt) {
-            self.state.scan_uses(record.layout.stripe, |used| {
-                if !self.taken.contains(&(used.inode, used.offset)) {
-                    self.state.scan_extents(used.inode, used.offset, |extent| {
-                        others.push((used.inode, extent));
-                        false
-                    })?;
-                }
-                Ok(others.len() < 4 * MAX_EXTENTS)
+    }
+
+    /// Takes what uses a stripe, if that can be read, until there are more than `most` gatherings.
+    pub fn clear(&mut self, stripe: StripeId, most: usize) -> io::Result<()> {
+        let (Some(record), mut uses) = (self.state.stripe(stripe)?, Vec::new()) else { return Ok(()) };
+        if self.is_readable(&record)? {
+            self.state.scan_uses(stripe, |used| {
+                uses.push(used);
+                Ok(uses.len() < MAX_USES_VISITED)
             })?;
         }
-        others.iter().try_for_each(|(other, extent)| self.add(*other, extent, false))?;
-        Ok(!others.is_empty())
+        if record.shared {
+            uses.sort_by_key(|used| used.range.start);
+        }
+        for used in uses {
+            if self.gatherings.len() <= most {
+                self.take(used.inode, used.offset)?;
+            }
+        }
+        Ok(())
     }
 
     /// Takes the extent that begins here, and its neighbours too if the file is fragmented.
@@ -140,7 +150,7 @@ impl<'a> Gatherer<'a> {
                 let len: u32 = window.iter().map(|extent| extent.len).sum();
                 let storage = self.state.keeper_of(inode)?.map(|file| file.policy.storage).unwrap_or_default();
                 let last = self.gatherings.iter().rfind(|one| one.storage == storage);
-                if last.is_some_and(|last| u64::from(last.len + len) > window_bytes) {
+                if last.is_some_and(|last| u64::from(last.len() + len) > window_bytes) {
                     self.gatherings.push(Gathering { storage, ..Gathering::default() });
                 }
                 window.iter().try_for_each(|extent| self.add(inode, extent, true))?;
@@ -218,9 +228,8 @@ impl<'a> Gatherer<'a> {
         });
         let gathering = &mut self.gatherings[at];
         gathering.uid = if gathering.items.is_empty() { uid } else { gathering.uid };
-        gathering.len += gathering.cost(&item);
         gathering.sources.extend(layout.map(|layout| (layout.stripe, layout)));
-        gathering.items.push(item);
+        gathering.push(item);
         Ok(())
     }
 }

@@ -1,8 +1,9 @@
 //! Where a stripe's shards should go. It decides only.
 
-use dfs_common::ids::ServerId;
+use dfs_common::ids::{ServerId, StripeId};
 use dfs_common::policy::Storage;
 use dfs_common::stripe::placement::{BlockServer, Shape, Wishes, choose, of_class, place};
+use dfs_common::stripe::suiting::shortfall;
 use dfs_common::stripe::{Code, Layout};
 use dfs_common::wire::session::Habits;
 use std::borrow::Cow;
@@ -81,6 +82,34 @@ impl Sight {
         let usable = self.usable();
         let code = code.narrowed_to(usable.len())?;
         Some(Shape::on(self.storage, code, &choose(Default::default(), self.wishes, &[], code.width(), &usable)?))
+    }
+
+    /// Whether k shards are usually online in each of the owner's hours.
+    pub fn suits(&self, code: Code, servers: &[ServerId]) -> bool {
+        let homes: Vec<_> = servers.iter().filter_map(|&id| self.server(id)).collect();
+        shortfall(&homes, self.wishes.hours, code.data()) == 0
+    }
+
+    /// Whether a move that nothing forces would put a stripe out of its owner's reach.
+    pub fn is_setback(&self, from: &Layout, to: &Layout) -> bool {
+        self.suits(from.code, &from.servers) && !self.suits(to.code, &to.servers)
+    }
+
+    /// For a stripe made of bytes from these, or from the metadata. If the owner can reach those, it is narrowed as far
+    /// as that keeps it so.
+    pub fn place_copy<'a>(
+        &self,
+        stripe: StripeId,
+        mut sources: impl Iterator<Item = &'a Layout>,
+    ) -> Option<(Code, Vec<ServerId>)> {
+        let willing = self.willing();
+        let under = |code| place(stripe, code, self.wishes, &willing);
+        let widest = under(self.code)?;
+        if self.suits(widest.0, &widest.1) || !self.roomy || !sources.all(|old| self.suits(old.code, &old.servers)) {
+            return Some(widest);
+        }
+        let mut narrower = (1..widest.0.width()).rev().filter_map(|width| under(self.code.narrowed_to(width)?));
+        narrower.find(|(code, servers)| self.suits(*code, servers)).or(Some(widest))
     }
 
     /// The whole stripe again, under this code or as much of it as fits.
@@ -223,6 +252,19 @@ mod tests {
         sight.servers[..6].iter_mut().for_each(|server| server.hours = dfs_common::rhythm::Hours::ALL);
         sight.wishes.hours = dfs_common::rhythm::Hours::ALL;
         assert_eq!(sight.wake(&layout, 0), None);
+    }
+
+    #[test]
+    fn a_copy_of_what_its_owner_can_reach_is_narrowed_to_keep_it_so() {
+        use dfs_common::rhythm::Hours;
+        let (mut sight, wide) = fleet("abcdef", &[]);
+        sight.wishes.hours = Hours::those(|hour| hour == 2);
+        sight.servers[..3].iter_mut().for_each(|server| server.hours = Hours::ALL);
+        let narrow = Layout { code: "1+2".parse().unwrap(), servers: wide.servers[..3].into(), ..wide.clone() };
+        assert!(sight.is_setback(&narrow, &wide) && !sight.is_setback(&wide, &wide));
+        let (code, servers) = sight.place_copy(wide.stripe, [&narrow].into_iter()).unwrap();
+        assert!(sight.suits(code, &servers) && code.parity() == 2);
+        assert_eq!(sight.place_copy(wide.stripe, [&wide].into_iter()).unwrap().0, Code::DEFAULT);
     }
 
     #[test]

@@ -17,7 +17,9 @@ mod reading;
 mod repair;
 mod rewrite;
 mod snapshots;
+mod spans;
 mod spread;
+mod suit;
 mod survey;
 mod walk;
 mod workers;
@@ -106,6 +108,10 @@ impl Board {
         self.requested.remove(name)
     }
 
+    fn is_waiting(&self, name: &str) -> bool {
+        self.reports.get(name).is_some_and(|report| report.state == JobState::Waiting)
+    }
+
     pub fn note_users(&mut self, now: Moment) {
         self.users_until = now + USERS_LINGER;
     }
@@ -142,12 +148,13 @@ impl Board {
 
 impl Leader {
     pub(super) async fn run_jobs(self: &Arc<Self>) -> io::Result<()> {
-        let jobs: [Box<dyn Job>; 18] = [
+        let jobs: [Box<dyn Job>; 19] = [
             Box::new(Walk::new(repair::Repair)),
             Box::new(Walk::new(repair::Cover)),
             Box::new(Walk::new(repair::Drain)),
             Box::new(Walk::new(spread::Spread)),
             Box::new(Walk::new(spread::Rebalance::default())),
+            Box::new(Walk::new(suit::Suit)),
             Box::new(pack::Pack::default()),
             Box::new(compact::Compact::default()),
             Box::new(convert::Inherit::default()),

@@ -3,6 +3,7 @@
 use super::draft::Draft;
 use super::gathering::{Gathering, Item, Recast};
 use super::mend::Sight;
+use super::spans::Spans;
 use super::workers::Purpose;
 use crate::leader::Leader;
 use crate::state::{Command, Origin, job_session};
@@ -12,7 +13,6 @@ use dfs_common::namespace::{Extent, Rights};
 use dfs_common::policy::Policy;
 use dfs_common::reduction::{Chunks, Owner, Run};
 use dfs_common::stripe::Layout;
-use dfs_common::stripe::placement::place;
 use dfs_common::wire::block::Build;
 use std::collections::BTreeMap;
 use std::io;
@@ -31,13 +31,13 @@ impl Leader {
         let stripe = StripeId { session: job_session(self.generation, self.term), number };
         let _claim = self.claim(stripe, Purpose::Building);
         let sight = &*sight.on_behalf_of(gathering.storage, Some(gathering.uid));
-        let Some((code, servers)) = place(stripe, sight.code, sight.wishes, &sight.willing()) else { return Ok(0) };
+        let Some((code, servers)) = sight.place_copy(stripe, gathering.sources.values()) else { return Ok(0) };
         let mut draft = Draft::new(stripe);
         for item in gathering.items.iter().filter(|item| item.recast.is_none()) {
             draft.keep(item.inode, &item.extent, &gathering.sources);
         }
         self.recast(sight, &gathering, &mut draft).await?;
-        let Draft { len, sources, parts, inline, moves, .. } = draft;
+        let Draft { spans: Spans { len, .. }, sources, parts, inline, moves, .. } = draft;
         let (layout, inodes) = (Layout { stripe, code, len, servers }, moves.iter().map(|one| one.inode).collect());
         let build = Build { sources, parts, target: layout.clone(), indexes: (0..code.width() as u8).collect() };
         let new = (len > 0).then_some((layout, gathering.storage));
@@ -75,7 +75,7 @@ impl Leader {
             if may_match {
                 run.known = self.known_chunks(sight, (gathering, draft), &run, policy).await?;
             }
-            let (stripe, start) = (draft.stripe, draft.len);
+            let (stripe, start) = (draft.stripe, draft.spans.len);
             let reduced = self.server.threads.run(move || run.reduce(stripe, start)).await?;
             draft.recast(inode, group.iter().map(|(item, _)| Origin::of(&item.extent)).collect(), reduced);
         }
@@ -96,6 +96,7 @@ impl Leader {
             known.push(draft.chunks.get(&(*owner, chunk.digest)).cloned());
             if let Some((extent, layout)) = self.state().find_chunk(Rights::ALL, *owner, policy, chunk.digest)?
                 && !gathering.sources.contains_key(&layout.stripe)
+                && self.fleet.lock().is_sound(&layout, self.now())
             {
                 named.push((index, extent));
                 layouts.insert(layout.stripe, layout);

@@ -36,7 +36,7 @@ pub struct Spread;
 
 impl Policy for Spread {
     const NAME: &str = "spread";
-    const STUCK: &str = "the servers that they should be on have no room";
+    const STUCK: &str = "the servers that they should be on have no room, or sleep while their owners work";
 
     fn sources(&mut self, leader: &Leader, sight: &Sight) -> io::Result<Vec<Source>> {
         let (state, mut sources) = (leader.state(), Vec::new());
@@ -67,7 +67,7 @@ impl Policy for Spread {
         if sight.unreachable(layout) != 0 {
             None
         } else if could_widen(sight, layout.code) {
-            sight.recode(layout, sight.code)
+            sight.recode(layout, sight.code).filter(|mending| !sight.is_setback(layout, &mending.to))
         } else if sight.shape(layout).strays > 0 && has_class(sight) {
             sight.rehome(
                 layout,
@@ -135,6 +135,7 @@ impl Policy for Rebalance {
             let after = sight.shape(&moved_to(*home));
             !layout.servers.contains(home)
                 && sight.serves_as_well(from, *home)
+                && !sight.is_setback(layout, &moved_to(*home))
                 && after.per_zone <= before.per_zone
                 && after.per_host <= before.per_host
         };

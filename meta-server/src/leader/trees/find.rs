@@ -25,10 +25,10 @@ fn entries(state: &Txn<'_>, dir: InodeId, from: u64) -> io::Result<(Vec<(Name, E
             || found.last().is_some_and(|(_, last): &(Name, Entry)| last.kind == Kind::Directory)
         {
             end = position;
-            return false;
+            return Ok(false);
         }
         found.push((name, entry));
-        true
+        Ok(true)
     })?;
     Ok((found, end))
 }
