@@ -67,7 +67,7 @@ def command_line() -> argparse.ArgumentParser:
     flags.add_argument("svg_path", metavar="SVG", type=Path)
     flags = command(versus, "the nine workloads on this build and on another, in alternating order")
     flags.add_argument("other", metavar="BINARY", type=Path)
-    flags.add_argument("--rounds", type=number(2), default=8, help="of each build (%(default)s)")
+    flags.add_argument("--rounds", type=number(2), default=20, help="of each build (%(default)s)")
     command(replicated, "the small-file rows with three metadata servers, and with one", rounds=1)
     command(degraded, "read_big with two block servers killed, and with none", rounds=3)
     command(writers, "create_fsync by 16 writers on four mounts, and by one", rounds=1)

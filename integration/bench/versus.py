@@ -1,15 +1,21 @@
-"""This build beside another, in pairs of rounds, to tell a change in speed from the machine's noise."""
+"""This build beside another, in pairs of runs, to tell a change in speed from the machine's noise."""
 
 import math
 import os
 import statistics
+import subprocess
+import sys
 from pathlib import Path
 
-from compare import Rates, measure, medians
+from compare import Rates, medians
 from kit import require
 from sandbox import running
 from targets import figure
-from workloads import UNITS, prepared
+from workloads import UNITS, Workloads, prepared
+
+# A machine's speed drifts, so many short pairs tell more than a few long ones.
+BIG_MIB = 256
+SECONDS = 1
 
 
 def interval(ours: list[Rates], theirs: list[Rates], name: str) -> tuple[float, float, float]:
@@ -19,22 +25,30 @@ def interval(ours: list[Rates], theirs: list[Rates], name: str) -> tuple[float, 
     return math.exp(mean - 2 * error), math.exp(mean), math.exp(mean + 2 * error)
 
 
+def round_of(workloads: Workloads, system: str, other: Path, turn: int) -> tuple[Rates, Rates]:
+    """Both clusters are up, so that each workload runs on one right after the other. They take turns to go first."""
+    rates: tuple[Rates, Rates] = ({}, {})
+    with running(system) as ours, running(system, DFS=str(other.resolve())) as theirs:
+        builds = [(ours, rates[0]), (theirs, rates[1])][:: 1 if turn % 2 else -1]
+        for name in UNITS:
+            for cluster, taken in builds:
+                path = cluster.mount()
+                taken[name] = workloads.rate(name, path)
+                subprocess.run(["umount", path], check=True, timeout=120)
+    print(f"round {turn + 1}:", *(f"{rates[0][name] / rates[1][name]:.2f}" for name in UNITS), file=sys.stderr)
+    return rates
+
+
 def versus(other: Path, system: str, rounds: int) -> bool:
     require(other.is_file() and os.access(other, os.X_OK), f"{other} is no program")
-    ours: list[Rates] = []
-    theirs: list[Rates] = []
-    builds = [("this build", os.environ["DFS"], ours), ("the other", str(other.resolve()), theirs)]
-    with prepared() as workloads:
-        for _ in range(rounds):
-            for label, binary, taken in builds:
-                with running(system, DFS=binary) as cluster:
-                    taken.append(measure(cluster, workloads, UNITS, label))
-            builds.reverse()
+    with prepared(BIG_MIB, SECONDS) as workloads:
+        taken = [round_of(workloads, system, other, turn) for turn in range(rounds)]
+    ours, theirs = [pair[0] for pair in taken], [pair[1] for pair in taken]
     print("| workload | this build | the other | ratio | within |\n|---|--:|--:|--:|---|")
     slower = []
     for name, unit in UNITS.items():
         low, ratio, high = interval(ours, theirs, name)
-        rates = " | ".join(figure(medians(taken)[name]) for taken in (ours, theirs))
+        rates = " | ".join(figure(medians(build)[name]) for build in (ours, theirs))
         print(f"| {name}, {unit} | {rates} | {ratio:.2f}x | {low:.2f} to {high:.2f}{': SLOWER' * (high < 1)} |")
         slower.append(high < 1)
     return not any(slower)

@@ -22,8 +22,8 @@ def big_block(index: int) -> memoryview:
     return memoryview(NOISE)[8 * index : 8 * index + MIB]
 
 
-def repeat(step: Callable[[int], object]) -> int:
-    deadline, count = time.monotonic() + SECONDS, 0
+def repeat(step: Callable[[int], object], seconds: float = SECONDS) -> int:
+    deadline, count = time.monotonic() + seconds, 0
     while time.monotonic() < deadline:
         step(count)
         count += 1
@@ -49,8 +49,9 @@ def pack_source_tree(archive: Path) -> int:
 
 
 class Workloads:
-    def __init__(self, scratch: Path, big_mib: int = BIG_MIB) -> None:
+    def __init__(self, scratch: Path, big_mib: int = BIG_MIB, seconds: float = SECONDS) -> None:
         self.big_mib = big_mib
+        self.seconds = seconds
         self.archive = scratch / "tree.tar"
         self.files = pack_source_tree(self.archive)
 
@@ -77,7 +78,7 @@ class Workloads:
     def read_random(self, root: Path) -> int:
         pages = random.Random(2).sample(range(self.big_mib * 256), 20_000)
         with open(root / "big", "rb", buffering=0) as file:
-            deadline = time.monotonic() + SECONDS
+            deadline = time.monotonic() + self.seconds
             count = 0
             for page in pages:
                 count += 1
@@ -95,7 +96,7 @@ class Workloads:
                 os.pwrite(file.fileno(), choose.randbytes(4096), choose.randrange(self.big_mib * 256) * 4096)
                 os.fsync(file.fileno())
 
-            return repeat(step)
+            return repeat(step, self.seconds)
 
     def create_fsync(self, root: Path) -> int:
         (root / "mail").mkdir()
@@ -105,7 +106,7 @@ class Workloads:
                 file.write(NOISE[count : count + 4096])
                 os.fsync(file.fileno())
 
-        return repeat(step)
+        return repeat(step, self.seconds)
 
     def untar(self, root: Path) -> int:
         subprocess.run(
@@ -131,9 +132,9 @@ class Workloads:
 
 
 @contextmanager
-def prepared(big_mib: int = BIG_MIB) -> Iterator[Workloads]:
+def prepared(big_mib: int = BIG_MIB, seconds: float = SECONDS) -> Iterator[Workloads]:
     with tempfile.TemporaryDirectory() as scratch:
-        yield Workloads(Path(scratch), big_mib)
+        yield Workloads(Path(scratch), big_mib, seconds)
 
 
 # In running order: later workloads use what earlier ones wrote.
