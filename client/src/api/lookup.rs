@@ -118,7 +118,7 @@ impl Client {
     /// Up to `limit` entries from a position on; none only at the end. Start from 0. An entry that exists throughout
     /// a listing is listed exactly once, whatever else changes.
     pub async fn list(&self, dir: InodeId, mut from: u64, limit: usize) -> Result<Vec<Listed>> {
-        let mut asked = false;
+        let (mut asked, is_first_page) = (false, from <= Name::FIRST_POSITION);
         let miss = |from| Stop::Miss(Want { inode: dir, hold: Hold::Shared, part: Part::Listing { from } });
         self.core
             .run(|state| {
@@ -151,6 +151,12 @@ impl Client {
                 });
                 let listed = listed.collect();
                 state.cache.note_errand(Errand::List, dir);
+                if is_first_page {
+                    let extras = state.cache.list_ahead(dir, state.session.is_idle());
+                    if !extras.is_empty() {
+                        state.session.fetch(Vec::new(), extras);
+                    }
+                }
                 Ok(listed)
             })
             .await

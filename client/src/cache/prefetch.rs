@@ -2,7 +2,7 @@
 //! into each directory as it comes to it.
 //!
 //! Guesses cost nothing until some have come true: a miss fetches a multiple of as many as were used since the last.
-//! A run of reads that keeps coming true is fetched ahead without waiting for a miss.
+//! A run of reads or listings that keeps coming true is fetched ahead without waiting for a miss.
 
 use super::{Cache, Cached};
 use dfs_common::MIB;
@@ -19,6 +19,8 @@ const MOST_STEPS: usize = 2048;
 /// A run of reads looks so many files ahead, whenever it has read so many more.
 const LEAD_FILES: usize = 256;
 const LOOK_EVERY: usize = 16;
+/// A walk looks ahead whenever it has listed so many more directories.
+const LOOK_EVERY_LISTINGS: usize = 4;
 /// A larger file is read for long enough to be read ahead by itself.
 const SMALL_FILE_BYTES: u64 = 2 * MIB as u64;
 
@@ -38,6 +40,8 @@ pub(super) struct Forecast {
     files: Vec<InodeId>,
     /// How many guessed files had been read at the last look ahead.
     looked_at: usize,
+    /// Directories listed since more were last asked for. `None` unless a tree is being walked.
+    listed: Option<usize>,
 }
 
 #[derive(Default)]
@@ -69,7 +73,9 @@ impl Cache {
         let guesses = wants.iter().map(|want| want.inode).collect();
         self.forecast.runs[errand as usize] = Run { guesses, used: 0, last: Some((missed.inode, dir)) };
         wants.truncate(count);
-        if let Errand::Read = errand {
+        if let Errand::List = errand {
+            self.forecast.listed = (used > 1 && !wants.is_empty()).then_some(0);
+        } else if let Errand::Read = errand {
             self.forecast.looked_at = 0;
             self.forecast.files = wants.iter().filter(|_| used > 1).map(|want| want.inode).collect();
         }
@@ -88,6 +94,19 @@ impl Cache {
         self.forecast.runs[Errand::Read as usize].guesses = lead.into_iter().collect();
         self.forecast.looked_at = used;
         self.forecast.files.extend(wants.iter().map(|want| want.inode));
+        wants
+    }
+
+    /// What to fetch now, so that the listings after this directory's do not miss.
+    pub fn list_ahead(&mut self, dir: InodeId, may_fetch: bool) -> Vec<Want> {
+        self.forecast.listed = self.forecast.listed.map(|listed| listed + 1);
+        if !may_fetch || self.forecast.listed.is_none_or(|listed| listed < LOOK_EVERY_LISTINGS) {
+            return Vec::new();
+        }
+        let wanted = |inode| self.want_for(Errand::List, inode, self.under(inode, Hold::Shared)?);
+        let wants: Vec<_> = self.following(dir).take(MOST_STEPS).filter_map(wanted).take(LEAST_GUESSES).collect();
+        self.forecast.listed = (!wants.is_empty()).then_some(0);
+        self.forecast.runs[Errand::List as usize].guesses = wants.iter().map(|want| want.inode).collect();
         wants
     }
 
