@@ -172,14 +172,17 @@ impl Quic {
             None => true,
         };
         let Dialling { config, connections } = &mut *self.dialling.lock();
-        if let Some(dial) = connections.get(target).filter(|dial| is_live(dial)) {
+        // A server's relays come and go, and a connection to it outlasts that.
+        let unlisted = Relays::parse(&target.address).map(|_| Target { address: String::new(), ..target.clone() });
+        let key = unlisted.as_ref().unwrap_or(target);
+        if let Some(dial) = connections.get(key).filter(|dial| is_live(dial)) {
             return dial.clone();
         }
         connections.retain(|_, dial| is_live(dial));
         let dial = connect(self.endpoint.clone(), config.clone(), target.clone()).boxed().shared();
         // Driven to its end even if this caller leaves, so that a later one never inherits a stale failure.
         tokio::spawn(dial.clone());
-        connections.insert(target.clone(), dial.clone());
+        connections.insert(key.clone(), dial.clone());
         dial
     }
 }
