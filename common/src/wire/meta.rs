@@ -216,6 +216,14 @@ pub struct Batch {
     pub changes: Vec<Change>,
 }
 
+impl Batch {
+    /// An upper bound on its encoded length, near enough.
+    pub fn weight(&self) -> usize {
+        let layouts: usize = self.stripes.iter().map(|layout| 40 + 5 * layout.servers.len()).sum();
+        layouts + 9 * self.also_settled.len() + self.changes.iter().map(|change| change.op.weight()).sum::<usize>()
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     pub id: ServerId,

@@ -151,8 +151,7 @@ impl Leader {
     }
 
     async fn commit(&self, owner: &str, batch: Batch) -> Result<Outcome, MetaError> {
-        let layouts: usize = batch.stripes.iter().map(|layout| 40 + 5 * layout.servers.len()).sum();
-        if layouts + batch.changes.iter().map(|change| change.op.weight()).sum::<usize>() > MAX_BATCH_BYTES {
+        if batch.weight() > MAX_BATCH_BYTES {
             return Err(MetaError::Refused(format!("a batch is limited to {MAX_BATCH_BYTES} bytes")));
         }
         self.board.lock().note_users(self.now());

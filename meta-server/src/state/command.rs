@@ -189,9 +189,7 @@ impl Command {
     /// An upper bound on its encoded length, near enough.
     pub fn weight(&self) -> usize {
         256 + match self {
-            Self::Commit(batch) => {
-                9 * batch.also_settled.len() + batch.changes.iter().map(|change| change.op.weight()).sum::<usize>()
-            }
+            Self::Commit(batch) => batch.weight(),
             Self::Purge(inodes) => 9 * inodes.len(),
             Self::MarkBad(shards) => 32 * shards.len(),
             Self::Repack { moves, .. } => moves.iter().map(Move::weight).sum(),

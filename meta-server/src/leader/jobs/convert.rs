@@ -107,22 +107,23 @@ pub struct Convert {
     rota: Rota,
     /// Where the last step stopped in a file. An extent that cannot be converted holds up its row, but none after it.
     stopped: BTreeMap<InodeId, u64>,
-    /// The last exposed stripe that could not be cleared.
-    passed_over: Option<StripeId>,
+    /// The last exposed stripe that was tried.
+    last_exposed: Option<StripeId>,
 }
 
 impl Convert {
     /// Moves all else out of a stripe that has plain bytes of an encrypted file. Returns whether anything moved.
     async fn clear_a_stripe(&mut self, leader: &Leader, sight: &Sight) -> io::Result<bool> {
         let table = Table::Exposed.key();
-        let from = self.passed_over.take().map_or(table.clone(), |stripe| table.clone().stripe(stripe).next());
-        let Some(stripe) = leader.state().stripes_in(&table, &from, 1)?.pop() else { return Ok(false) };
+        let from = self.last_exposed.take().map_or(table.clone(), |stripe| table.clone().stripe(stripe).next());
+        let first_from = |from| leader.state().stripes_in(&table, from, 1).map(|mut found| found.pop());
+        let Some(stripe) = first_from(&from)?.or(first_from(&table)?) else { return Ok(false) };
         let (mut gatherer, mut has_moved) = (Gatherer::new(leader.state(), sight)?, false);
         gatherer.clear(stripe, MAX_GATHERINGS)?;
         for gathering in gatherer.gatherings {
             has_moved |= leader.rewrite(sight, vec![gathering]).await?.0 > 0;
         }
-        self.passed_over = (!has_moved).then_some(stripe);
+        self.last_exposed = Some(stripe);
         Ok(has_moved)
     }
 

@@ -66,8 +66,10 @@ impl Policy for Spread {
         let layout = &record.layout;
         if sight.unreachable(layout) != 0 {
             None
-        } else if could_widen(sight, layout.code) {
-            sight.recode(layout, sight.code).filter(|mending| !sight.is_setback(layout, &mending.to))
+        } else if let Some(wider) = could_widen(sight, layout.code).then(|| sight.recode(layout, sight.code)).flatten()
+            && !sight.is_setback(layout, &wider.to)
+        {
+            Some(wider)
         } else if sight.shape(layout).strays > 0 && has_class(sight) {
             sight.rehome(
                 layout,
