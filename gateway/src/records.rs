@@ -39,6 +39,7 @@ pub enum Grants {
         name: String,
     },
     /// Without `with`, it is a link. A file also has its `parent`'s inode, and a directory has none.
+    /// That is 0 once the file has been found missing: no other then takes its place.
     Share {
         path: Encoded,
         inode: u64,
@@ -225,7 +226,7 @@ impl Records<'_> {
         while let Some(entry) = listing.next().await? {
             let path = folder.join(entry.name);
             if let Some(record) = self.read(&path).await?.filter(Record::has_expired) {
-                crate::api::discard_partial(self.1, &record).await;
+                crate::api::discard_partial(self.1, &record).await?;
                 self.erase(&path).await?;
             }
         }
@@ -240,13 +241,17 @@ impl Records<'_> {
     }
 }
 
-/// Removes what has expired, with the partial files of uploads.
+/// Removes what has expired, with the partial files of uploads, and notes the shared files that have gone.
 pub async fn sweep(gateway: &Gateway) -> Answer<()> {
     let records = gateway.records().await?;
     let Some(mut users) = unless_missing(records.0.list(FOLDER).await)? else { return Ok(()) };
     while let Some(user) = users.next().await? {
         if user.name != crate::sheets::FOLDER_NAME {
-            records.sweep(&Path::new(FOLDER).join(user.name)).await?;
+            records.sweep(&Path::new(FOLDER).join(&user.name)).await?;
+            let Some(uid) = user.name.to_str().and_then(|name| name.parse().ok()) else { continue };
+            for (place, _) in records.list(uid, "share").await? {
+                gateway.note_if_gone(&place).await?;
+            }
         }
     }
     Ok(())

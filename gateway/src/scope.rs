@@ -12,9 +12,12 @@ use axum::http::request::Parts;
 use dfs_client::paths::{Filesystem, Kind};
 use serde::Deserialize;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 /// Whom the holder of a link is taken for.
 const NOBODY: u32 = 65_534;
+/// How long an editor may leave a name free while it saves.
+const SAVE_GAP: Duration = Duration::from_secs(1);
 
 pub struct Scope {
     pub fs: Filesystem,
@@ -73,6 +76,9 @@ impl Gateway {
         }
         let uid = visitor.map_or(NOBODY, |visitor| visitor.uid);
         let lent = maker.fs.lend(&path.0, uid).await.map_err(Problem::from);
+        if lent.is_err() {
+            self.note_if_gone(place).await?;
+        }
         let (fs, top) = lent.map_err(|problem| if problem.status.is_client_error() { ended() } else { problem })?;
         if top.inode != inode && !crate::sheets::was_saved_from(self, &path.0, top.inode, inode).await {
             // Saving often makes a new inode. But where others may rename, it could be any file of the maker's.
@@ -89,6 +95,21 @@ impl Gateway {
             record,
         };
         Ok(Scope { fs, origin: Some(origin), may_write: write })
+    }
+
+    /// A share follows a file through its saves, but not to one that is given the same name some day.
+    pub async fn note_if_gone(&self, place: &Place) -> Answer<()> {
+        let (records, fs) = (self.records().await?, self.fs().await?);
+        let Some(mut record) = records.get(place).await? else { return Ok(()) };
+        let Grants::Share { path, parent: Some(parent @ 1..), .. } = &mut record.grants else { return Ok(()) };
+        for pause in [Duration::ZERO, SAVE_GAP] {
+            tokio::time::sleep(pause).await;
+            if !fs.lstat(&path.0).await.is_err_and(|error| error.errno() == libc::ENOENT) {
+                return Ok(());
+            }
+        }
+        *parent = 0;
+        records.update(place, &record).await
     }
 }
 

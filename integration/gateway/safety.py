@@ -164,6 +164,17 @@ class Safety(unittest.TestCase):
         alice.send("POST", "/api/mkdir/~/d")
         stranger.send("GET", f"/api/list/?share={link['key']}", expect=404)
 
+    def test_a_link_follows_a_save_but_not_a_later_file_of_that_name(self):
+        user = newcomer()
+        user.send("PUT", "/api/files/~/scan", b"first")
+        key = user.send("POST", "/api/shares", {"path": f"{user.home}/scan"}).json["key"]
+        user.send("PUT", "/api/files/~/scan", b"saved")
+        self.assertEqual(Caller().send("GET", f"/api/files/?share={key}").body, b"saved")
+        user.send("DELETE", "/api/files/~/scan")
+        Caller().send("GET", f"/api/files/?share={key}", expect=404)
+        user.send("PUT", "/api/files/~/scan", b"another")
+        Caller().send("GET", f"/api/files/?share={key}", expect=404)
+
     def test_no_rename_turns_a_share_or_an_upload_on_another_file(self):
         alice, bob, team = newcomer(), newcomer(), MOUNT / "team"
         team.mkdir()

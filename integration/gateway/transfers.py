@@ -2,6 +2,7 @@
 
 import base64
 import fcntl
+import http.client
 import io
 import os
 import random
@@ -110,6 +111,32 @@ class Transfers(unittest.TestCase):
         user.send("DELETE", upload, expect=412)
         user.send("DELETE", upload, None, TUS)
         self.assertEqual(sorted(os.listdir(user.folder)), ["empty", "f"])
+
+    def test_an_upload_is_cleared_from_a_moved_folder_and_forgotten_with_its_file(self):
+        user = newcomer()
+        user.send("POST", "/api/mkdir/~/d")
+        unfinished, finished = begin(user, "d/f", 5), begin(user, "empty", 0)
+        (user.folder / "d").rename(user.folder / "moved")
+        user.send("DELETE", unfinished, None, TUS)
+        self.assertEqual(os.listdir(user.folder / "moved"), [])
+        (user.folder / "empty").unlink()
+        user.send("HEAD", finished, None, TUS, expect=404)
+
+    def test_a_file_that_is_rewritten_during_its_download_does_not_pass_for_whole(self):
+        user, size = newcomer(), 64 << 20
+
+        def download(mode):
+            with open(user.folder / "f", "wb") as file:
+                file.truncate(size)
+            with user.begin("GET", f"/api/files{user.home}/f", 0, b"") as stream:
+                response = http.client.HTTPResponse(stream)
+                response.begin()
+                with open(user.folder / "f", mode) as file:
+                    file.write(b"new")
+                return response.read()
+
+        self.assertEqual(len(download("ab")), size)
+        self.assertRaises((http.client.IncompleteRead, ConnectionError), download, "r+b")
 
     def test_a_folder_comes_as_a_zip_with_harmless_names(self):
         user = newcomer()

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import unittest
 from pathlib import Path
+from xml.etree import ElementTree
 
 from kit import ADDRESS, PASSWORD, Caller, eventually, newcomer
 
@@ -82,6 +83,34 @@ class WebDav(unittest.TestCase):
             fcntl.flock(file, fcntl.LOCK_UN)
         dav.send("LOCK", "/dav/~/f", LOCK, {"Timeout": "Second-1"})
         eventually(lambda: is_free(path))
+
+    def test_a_copy_or_a_move_that_fails_leaves_its_destination(self):
+        user = newcomer()
+        dav, onto = basic(user), {"Destination": f"/dav{user.home}/kept"}
+        for name in ("kept", "new"):
+            dav.send("MKCOL", f"/dav/~/{name}")
+            dav.send("PUT", f"/dav/~/{name}/{name}", b"bytes")
+        (user.folder / "new/closed").touch(0o600)
+        dav.send("COPY", "/dav/~/new", None, onto, expect=403)
+        (user.folder / "link").symlink_to("kept")
+        dav.send("MOVE", "/dav/~/link", None, onto, expect=403)
+        (user.folder / "sticky").mkdir()
+        (user.folder / "sticky").chmod(0o1777)
+        (user.folder / "sticky/theirs").touch()
+        dav.send("MOVE", "/dav/~/sticky/theirs", None, onto, expect=403)
+        self.assertEqual((os.listdir(user.folder / "kept"), len(os.listdir(user.folder))), (["kept"], 4))
+        dav.send("MOVE", "/dav/~/new", None, onto, expect=204)
+        self.assertEqual(sorted(os.listdir(user.folder / "kept")), ["closed", "new"])
+
+    def test_an_xattr_is_never_markup_in_a_listing(self):
+        user = newcomer()
+        user.send("PUT", "/api/files/~/f", b"")
+        os.setxattr(user.folder / "f", "user.dav.a", b'[null,null,"a<b","x"]')
+        os.setxattr(user.folder / "f", "user.dav.b", b'[null,null,"a<b","<sound/>"]')
+        names = b'<propfind xmlns="DAV:"><propname/></propfind>'
+        for body in (None, names):
+            listing = ElementTree.fromstring(basic(user).send("PROPFIND", "/dav/~", body, {"Depth": "1"}).body)
+            self.assertIn("sound", [element.tag for element in listing.iter()])
 
     def test_each_user_has_their_own_rights_and_loses_nothing_by_mistake(self):
         alice, bob = newcomer(), newcomer()

@@ -1,6 +1,7 @@
 //! A tree as a zip, written as it is sent. An error breaks the connection, so a partial archive never looks whole.
 
 use super::downloads::disposition;
+use super::reading::{Next, Reading};
 use crate::Gateway;
 use crate::paths::is_hidden;
 use crate::problem::{Answer, Problem};
@@ -109,16 +110,20 @@ impl Packer {
 
     async fn add_file(&mut self, path: &Path, name: &str) -> Answer<()> {
         let file = self.fs.open(path, OpenOptions::new().read(true)).await?;
-        let (found, mut offset) = (file.stat().await?, 0);
+        let found = file.stat().await?;
         self.zip.start_file(name, options(&found).compression_level(Some(1))).map_err(Problem::unavailable)?;
-        while offset < found.size {
-            let len = (found.size - offset).min(CHUNK_BYTES as u64) as usize;
-            let bytes = file.read_at(offset, len).await.map_err(Problem::unavailable)?;
-            self.zip.write_all(&bytes).map_err(Problem::unavailable)?;
-            offset = if bytes.is_empty() { found.size } else { offset + bytes.len() as u64 };
+        let mut reading = Reading::new(file, found.clone(), 0..found.size);
+        loop {
+            match reading.next().await.map_err(Problem::unavailable)? {
+                Next::Bytes(bytes) => self.zip.write_all(&bytes).map_err(Problem::unavailable)?,
+                Next::End => return Ok(()),
+                Next::Changed => {
+                    self.left_out += &format!("{name}: changed meanwhile, so what is here of it is not to be used\n");
+                    return Ok(());
+                }
+            }
             self.pass_on(CHUNK_BYTES).await?;
         }
-        Ok(())
     }
 
     /// Adds the directory's files, and notes the directories in it.

@@ -1,5 +1,6 @@
 //! A file's bytes, with ranges and validators.
 
+use super::reading::{Next, Reading};
 use crate::Shared;
 use crate::paths::{self, tag};
 use crate::problem::{Answer, Problem};
@@ -8,15 +9,13 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::IntoResponse;
-use dfs_client::paths::{File, Filesystem, Kind, OpenOptions};
-use dfs_common::KIB;
+use dfs_client::paths::{Filesystem, Kind, OpenOptions};
 use headers::{ContentLength, ContentRange, ETag, HeaderMapExt, IfMatch, IfNoneMatch, IfRange, LastModified};
 use std::ffi::OsStr;
 use std::ops::{Bound, Range};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-const CHUNK_BYTES: u64 = 256 * KIB as u64;
 /// The year 9999, after which HTTP has no dates.
 const LAST_DATE: Duration = Duration::from_secs(253_370_764_800);
 
@@ -68,16 +67,13 @@ fn wanted(asked: &HeaderMap, size: u64) -> Option<Range<u64>> {
     }
 }
 
-/// If the file shrinks meanwhile the connection is broken, so the reader cannot take a part for the whole.
-fn bytes_of(file: File, range: Range<u64>) -> Body {
-    Body::from_stream(futures::stream::try_unfold((file, range), |(file, range)| async move {
-        if range.is_empty() {
-            return Ok(None);
-        }
-        let len = (CHUNK_BYTES - range.start % CHUNK_BYTES).min(range.end - range.start);
-        match file.read_at(range.start, len as usize).await? {
-            bytes if bytes.is_empty() => Err(Problem::unavailable("the file has shrunk")),
-            bytes => Ok(Some((bytes.clone(), (file, range.start + bytes.len() as u64..range.end)))),
+/// If the file is rewritten meanwhile the connection is broken, so the reader cannot take what it has for the file.
+fn bytes_of(reading: Reading) -> Body {
+    Body::from_stream(futures::stream::try_unfold(reading, |mut reading| async move {
+        match reading.next().await? {
+            Next::Bytes(bytes) => Ok(Some((bytes, reading))),
+            Next::End => Ok(None),
+            Next::Changed => Err(Problem::unavailable("the file has changed")),
         }
     }))
 }
@@ -112,5 +108,5 @@ pub async fn send_file(fs: &Filesystem, path: &Path, name: &OsStr, asked: &Heade
     headers.typed_insert(headers::AcceptRanges::bytes());
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type(name)));
     headers.insert(header::CONTENT_DISPOSITION, disposition(name)?);
-    Ok((status, headers, bytes_of(file, range)).into_response())
+    Ok((status, headers, bytes_of(Reading::new(file, found, range))).into_response())
 }

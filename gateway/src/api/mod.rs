@@ -7,6 +7,7 @@ mod gatherings;
 mod history;
 mod logins;
 mod names;
+mod reading;
 mod shares;
 mod snapshots;
 mod stripes;

@@ -16,9 +16,12 @@ use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use dfs_client::paths::{File, Filesystem, Lock, OpenOptions};
+use dfs_common::ids::InodeId;
+use dfs_common::namespace::Name;
 use dfs_common::reduction::CHUNK_BYTES;
 use futures::StreamExt;
 use headers::HeaderMapExt;
+use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, UNIX_EPOCH};
 
 const VERSION: &str = "1.0.0";
@@ -101,11 +104,15 @@ pub(super) async fn open_partial(gateway: &Gateway, account: &Account, id: &str)
 impl Upload {
     pub async fn resume(gateway: &Gateway, account: &Account, id: &str) -> Answer<Self> {
         let (place, record) = find(gateway, account, id).await?;
-        let Grants::Upload { ref share, ref partial, inode, length, done, .. } = record.grants else {
+        let Grants::Upload { ref share, ref partial, ref path, inode, length, done, .. } = record.grants else {
             return Err(missing());
         };
         let scope = gateway.scope(account, share.as_deref()).await?;
         if done {
+            // A browser that remembers it, and is given the same file again, must not take that for stored.
+            if !scope.fs.stat(&path.0).await.is_ok_and(|found| found.inode == inode) {
+                return Err(missing());
+            }
             return Ok(Self { fs: scope.fs, place, record, length, partial: None });
         }
         let file = scope.fs.open(&partial.0, OpenOptions::new().write(true)).await?;
@@ -167,7 +174,7 @@ pub async fn create(
     let grants = Grants::Upload { share, partial, inode, path, length, replace, modified, done: false };
     let (record, location) = (account.record(records::after(LIFE), grants), format!("/api/uploads/{}", place.id));
     if let Err(problem) = gateway.records().await?.add(&place, &record).await {
-        discard_partial(&gateway, &record).await;
+        let _ = discard_partial(&gateway, &record).await;
         return Err(problem);
     }
     let headers = Upload { fs: scope.fs, place, record, length, partial: Some(file) }.answer(&gateway).await?;
@@ -225,18 +232,24 @@ pub async fn extend(
 
 pub async fn cancel(State(gateway): State<Shared>, account: Account, Path(id): Path<String>) -> Answer {
     let (place, record) = find(&gateway, &account, &id).await?;
-    discard_partial(&gateway, &record).await;
+    discard_partial(&gateway, &record).await?;
     gateway.records().await?.remove(&place).await?;
     done()
 }
 
-/// As its maker, who may have lost the right meanwhile; the file then stays for whoever has it.
-pub async fn discard_partial(gateway: &Gateway, record: &Record) {
-    if let Grants::Upload { share, partial, inode, done: false, .. } = &record.grants
-        && let Ok(Some(maker)) = gateway.maker_of(record).await
-        && let Ok(scope) = gateway.scope(&maker, share.as_deref()).await
-        && scope.fs.lstat(&partial.0).await.is_ok_and(|found| found.inode == *inode)
-    {
-        let _ = scope.fs.remove(&partial.0).await;
+/// Wherever its directory is by now, and even if its maker has lost the right: nobody else is shown the file.
+pub async fn discard_partial(gateway: &Gateway, record: &Record) -> Answer<()> {
+    let Grants::Upload { partial, inode, done: false, .. } = &record.grants else { return Ok(()) };
+    let (fs, inode) = (gateway.fs().await?, InodeId(*inode));
+    let (client, name) = (fs.client(), Name::new(partial.0.file_name().unwrap_or_default().as_bytes()));
+    let removed = async {
+        let (dir, name) = (client.stat(inode).await?.inode.parent, name?);
+        let found = client.lookup(dir, &name).await?.stat.id;
+        client.forget(found, 1);
+        if found == inode { client.remove(dir, &name, false).await } else { Ok(()) }
+    };
+    match removed.await {
+        Err(dfs_client::Error::Refused(_)) => Ok(()),
+        removed => Ok(removed?),
     }
 }

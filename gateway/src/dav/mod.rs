@@ -3,6 +3,7 @@
 mod files;
 mod locks;
 mod properties;
+mod replacing;
 mod tree;
 
 pub use locks::Locks;
@@ -42,6 +43,9 @@ struct Visit {
     fs: Filesystem,
     /// A tree that is being copied. Taking it for a file, the library copies it in one call, and follows no symlink in it.
     copied: Option<PathBuf>,
+    /// Of a COPY or a MOVE, and whether the library has asked to remove what is there.
+    destination: Option<PathBuf>,
+    replaces: Arc<AtomicBool>,
     /// The request names a version of its file.
     is_conditional: bool,
     /// A listing has failed. The library would end it as if it were whole.
@@ -93,6 +97,11 @@ async fn checked_xml(body: Body) -> Answer<Body> {
     Ok(bytes.into())
 }
 
+fn destination(parts: &Parts) -> Answer<PathBuf> {
+    let to = parts.headers.get("destination").and_then(|to| Uri::try_from(to.as_bytes()).ok());
+    path_of(&to.ok_or_else(|| Problem::invalid("it needs a Destination"))?)
+}
+
 fn is_shallow(parts: &Parts) -> bool {
     parts.headers.get("depth").is_some_and(|depth| depth == "0")
 }
@@ -104,15 +113,17 @@ async fn check(fs: &Filesystem, parts: &Parts, path: &std::path::Path) -> Answer
         // Or anyone could keep others from files that they may only see.
         "LOCK" if fs.stat(path).await.is_ok() => Ok(fs.require(path, WRITE).await?),
         "PROPFIND" if !is_shallow(parts) && fs.directory(path).await.is_ok() => Ok(fs.list(path).await.map(drop)?),
-        // The destination is removed first, and with it a source that is in it.
+        // A source that is in the destination would be removed with it.
         "COPY" | "MOVE" => {
             let (source, needed) = match parts.method == "COPY" {
                 true => (fs.canonicalize(path).await?, (path, READ)),
                 false => (path.into(), (path.parent().unwrap_or(path), WRITE)),
             };
             fs.require(needed.0, needed.1).await?;
-            let to = parts.headers.get("destination").and_then(|to| Uri::try_from(to.as_bytes()).ok());
-            let to = path_of(&to.ok_or_else(|| Problem::invalid("it needs a Destination"))?)?;
+            let to = destination(parts)?;
+            if fs.stat(path).await.ok().zip(fs.lstat(&to).await.ok()).is_some_and(|(from, to)| from.inode == to.inode) {
+                return Err(Problem::forbidden("the two are the same file"));
+            }
             let (Ok(from), Ok(to)) = (fs.spell(&source).await, fs.spell(&to).await) else { return Ok(()) };
             let is_nested =
                 dfs_common::wire::tree::is_within(&from, &to) || dfs_common::wire::tree::is_within(&to, &from);
@@ -142,6 +153,8 @@ async fn answer(gateway: Shared, Account { name, fs, .. }: Account, mut parts: P
         user: name.clone(),
         fs: fs.for_one_command(),
         copied,
+        destination: matches!(parts.method.as_str(), "COPY" | "MOVE").then(|| destination(&parts)).transpose()?,
+        replaces: Arc::default(),
         is_conditional,
         is_broken: Arc::default(),
     };

@@ -5,6 +5,7 @@ use crate::problem::Problem;
 use axum::http::StatusCode;
 use dav_server::fs::{DavProp, FsResult};
 use std::path::PathBuf;
+use xmltree::Element;
 
 /// The namespace, the prefix, the name and the XML.
 type Stored = (Option<String>, Option<String>, String, String);
@@ -23,11 +24,13 @@ impl Visit {
         };
         let ours = xattrs.iter().filter(|(name, _)| name.starts_with(b"user.dav."));
         let stored = ours.filter_map(|(_, value)| serde_json::from_slice::<Stored>(value).ok());
-        // Anyone with a mount can write an xattr.
-        let stored = stored.filter(|(.., xml)| super::is_harmless(xml.as_bytes()));
-        Ok(stored
-            .map(|(namespace, prefix, name, xml)| DavProp { name, prefix, namespace, xml: Some(xml.into()) })
-            .collect())
+        // Anyone with a mount can write an xattr, and the library writes names as they are.
+        let property = |(.., xml): Stored| {
+            let parsed = super::is_harmless(xml.as_bytes()).then(|| Element::parse(xml.as_bytes()));
+            let Element { name, prefix, namespace, .. } = parsed?.ok()?;
+            Some(DavProp { name, prefix, namespace, xml: Some(xml.into()) })
+        };
+        Ok(stored.filter_map(property).collect())
     }
 
     pub(super) async fn patch_properties(

@@ -1,6 +1,7 @@
 //! The filesystem as the library wants it.
 
 use super::files::Incoming;
+use super::replacing::Arrival;
 use super::{Visit, failure};
 use crate::paths::{is_hidden, tag};
 use axum::http::StatusCode;
@@ -64,6 +65,9 @@ impl DavFileSystem for Visit {
     fn read_dir<'a>(&'a self, path: &'a DavPath, meta: ReadDirMeta) -> FsFuture<'a, FsStream<Box<dyn DavDirEntry>>> {
         Box::pin(async move {
             let (dir, fs) = (path.as_pathbuf(), self.fs.clone());
+            if self.is_destination(&dir) {
+                return Ok(Box::pin(futures::stream::empty()) as _);
+            }
             let is_broken = self.is_broken.clone();
             let note = move |_: &FsError| is_broken.store(meta == ReadDirMeta::Data, Relaxed);
             let start = (fs.list(&dir).await.map_err(failure).inspect_err(&note)?, dir, fs);
@@ -99,7 +103,7 @@ impl DavFileSystem for Visit {
     }
 
     fn create_dir<'a>(&'a self, path: &'a DavPath) -> FsFuture<'a, ()> {
-        self.fs.mkdir(path.as_pathbuf()).map_err(failure).boxed()
+        self.bring(Arrival::EmptyDirectory, path.as_pathbuf()).boxed()
     }
 
     fn remove_dir<'a>(&'a self, path: &'a DavPath) -> FsFuture<'a, ()> {
@@ -107,15 +111,19 @@ impl DavFileSystem for Visit {
     }
 
     fn remove_file<'a>(&'a self, path: &'a DavPath) -> FsFuture<'a, ()> {
+        if self.is_destination(&path.as_pathbuf()) {
+            self.replaces.store(true, Relaxed);
+            return futures::future::ok(()).boxed();
+        }
         self.fs.remove(path.as_pathbuf()).map_err(failure).boxed()
     }
 
     fn rename<'a>(&'a self, from: &'a DavPath, to: &'a DavPath) -> FsFuture<'a, ()> {
-        self.fs.rename(from.as_pathbuf(), to.as_pathbuf()).map_err(failure).boxed()
+        self.bring(Arrival::Move(from.as_pathbuf()), to.as_pathbuf()).boxed()
     }
 
     fn copy<'a>(&'a self, from: &'a DavPath, to: &'a DavPath) -> FsFuture<'a, ()> {
-        Box::pin(async move { self.fs.clone_tree(&from.as_pathbuf(), &to.as_pathbuf()).await.map_err(failure) })
+        self.bring(Arrival::Copy(from.as_pathbuf()), to.as_pathbuf()).boxed()
     }
 
     fn have_props<'a>(&'a self, _: &'a DavPath) -> BoxFuture<'a, bool> {

@@ -1,9 +1,11 @@
 //! Who may read a file. It may take over the history of the one that it replaces only if that shows it to nobody new.
 
-use crate::problem::Answer;
+use crate::problem::{Answer, Problem};
 use dfs_client::paths::Filesystem;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{ACL_ACCESS, Inode, READ, named_in_acl, permits};
+use dfs_common::wire::meta::MetaRequest;
+use dfs_common::wire::users::{User, UserRequest};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -46,19 +48,36 @@ impl Audience {
         }
     }
 
-    pub fn includes(&self, new: &Self) -> bool {
+    pub async fn includes(&self, new: &Self, fs: &Filesystem) -> Answer<bool> {
+        if self.admits(new, &[]) {
+            return Ok(true);
+        } else if !self.admits(new, &[new.group]) {
+            return Ok(false);
+        }
+        // A directory can give its group to a stranger's file. An owner without a login cannot ask for the history.
+        let users: Vec<User> = fs
+            .client()
+            .call(&MetaRequest::Users(UserRequest::List))
+            .await?
+            .into_report()
+            .map_err(Problem::unavailable)?;
+        let mut owners = users.iter().filter(|user| user.uid == new.owner);
+        Ok(owners.all(|user| self.admits(new, &[&[user.uid], &user.groups[..]].concat())))
+    }
+
+    /// `groups` are those of the new file's owner.
+    fn admits(&self, new: &Self, groups: &[u32]) -> bool {
         let is_public = self.others && self.groups.values().all(|&reads| reads);
         let admits_group = |gid| is_public || self.groups.get(&gid) == Some(&true);
         let admits_user = |uid| [0, self.owner].contains(&uid) || self.users.get(&uid).copied().unwrap_or(is_public);
-        // An owner is taken to be in the file's group.
-        let admits_owner = admits_user(new.owner) || (!self.users.contains_key(&new.owner) && admits_group(new.group));
+        let admits_owner = admits_user(new.owner)
+            || (!self.users.contains_key(&new.owner) && groups.iter().any(|&gid| admits_group(gid)));
         let is_shared = new.others || new.groups.values().any(|&reads| reads);
-        self == new
-            || (new.is_whole
-                && admits_owner
-                && (is_public || !new.others)
-                && new.users.iter().all(|(&uid, &reads)| !reads || admits_user(uid))
-                && new.groups.iter().all(|(&gid, &reads)| !reads || admits_group(gid))
-                && self.users.iter().all(|(uid, &reads)| reads || !is_shared || new.users.get(uid) == Some(&false)))
+        let is_no_wider = admits_owner
+            && (is_public || !new.others)
+            && new.users.iter().all(|(&uid, &reads)| !reads || admits_user(uid))
+            && new.groups.iter().all(|(&gid, &reads)| !reads || admits_group(gid))
+            && self.users.iter().all(|(uid, &reads)| reads || !is_shared || new.users.get(uid) == Some(&false));
+        new.is_whole && (self == new || is_no_wider)
     }
 }

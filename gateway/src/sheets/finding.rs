@@ -43,10 +43,11 @@ pub async fn identify(store: &Store, path: &Path, file: &File, asker: Asker) -> 
     }
     let Some(place) = unless_missing(store.fs.open(Store::place(dir, path), reading()).await)? else { return Ok(None) };
     let Some(id) = SheetId::parse(&place.read_up_to(64).await?) else { return Ok(None) };
-    let audience = Audience::of(&store.fs, found.inode).await?;
-    let may_succeed = |head: &Head| (found.size > 0 || asker == Asker::Keeper) && head.audience.includes(&audience);
-    let follows = |head: &Head| head.inodes.contains(&found.inode) || may_succeed(head);
-    Ok(store.folder(id).head().await?.filter(|head| is_there(head) && follows(head)).map(|_| id))
+    let Some(head) = store.folder(id).head().await?.filter(is_there) else { return Ok(None) };
+    let follows = head.inodes.contains(&found.inode)
+        || ((found.size > 0 || asker == Asker::Keeper)
+            && head.audience.includes(&Audience::of(&store.fs, found.inode).await?, &store.fs).await?);
+    Ok(follows.then_some(id))
 }
 
 /// Also returns the file's bytes.

@@ -125,3 +125,18 @@ test("an administrator adds a user and sees a disk fail", async ({ page }) => {
   }
   await expect(page.getByText("Everything is working")).toBeVisible();
 });
+
+test("an upload keeps its place while the gateway cannot say how far it has got", async ({ page }) => {
+  const [home, buffer, methods] = [await newcomer(page, "resumer"), randomBytes(1 << 20), []];
+  await page.route(/\/api\/uploads/, (route) => {
+    const method = route.request().method();
+    if (route.request().url().includes("/runs")) return route.abort();
+    const isFirst = !methods.includes(method);
+    methods.push(method);
+    return isFirst && method === "HEAD" ? route.fulfill({ status: 503 }) : route.continue();
+  });
+  await page.locator("input[type=file]:not([webkitdirectory])").setInputFiles({ name: "f", mimeType: "a/b", buffer });
+  await expect(page.getByText("Uploaded 1 file")).toBeVisible();
+  expect([methods.slice(0, 3), readdirSync(home)]).toEqual([["POST", "HEAD", "HEAD"], ["f"]]);
+  expect(readFileSync(`${home}/f`).equals(buffer)).toBe(true);
+});

@@ -17,6 +17,8 @@ use tokio::task::block_in_place;
 const SETTLE: Duration = Duration::from_millis(250);
 const SETTLE_CUT_SHORT: Duration = Duration::from_secs(3);
 const SETTLE_EMPTY: Duration = Duration::from_secs(30);
+/// In Yjs's encoding.
+const EMPTY_UPDATE: [u8; 2] = [0, 0];
 
 pub struct Newcomer {
     version: Version,
@@ -125,15 +127,21 @@ impl Keeper<'_> {
         let comparison = block_in_place(|| Comparison::new(base, csv));
         let mut live = self.room.caught_up().await?;
         let (update, changes, base) = block_in_place(|| live.document.merge(comparison, records::now()));
-        let gap = match (is_late, live.diverged > self.head.upto) {
-            (true, _) => Some(Gap::Late),
-            (_, true) => {
-                let kept = self.keep_base(&base, live.base.as_ref()).await;
-                Some(Gap::Unsaved(kept.map_err(|problem| self.room.fail(problem))?))
-            }
-            _ => None,
-        };
-        self.room.commit(&mut live, vec![(Entry { gap, ..Entry::new(By::File, changes) }, update.into())]).await?;
+        let mut next = Some((changes, update));
+        while let Some((changes, update)) = next.take() {
+            let gap = match (is_late, live.diverged > self.head.upto) {
+                (true, _) => Some(Gap::Late),
+                (_, true) => {
+                    let kept = self.keep_base(&base, live.base.as_ref()).await;
+                    Some(Gap::Unsaved(kept.map_err(|problem| self.room.fail(problem))?))
+                }
+                _ => None,
+            };
+            let (had_gap, entry) = (gap.is_some(), Entry { gap, ..Entry::new(By::File, changes) });
+            self.room.commit(&mut live, vec![(entry, update.into())]).await?;
+            // Another gateway's edit may have come just before this entry.
+            next = (!had_gap && live.diverged > self.head.upto).then(|| (Default::default(), EMPTY_UPDATE.into()));
+        }
         Ok(base.into())
     }
 }

@@ -1,6 +1,6 @@
 // The queue of uploads. It outlives the folder that they began in, and replaces nothing unasked.
 
-import { type DetailedError, Upload } from "tus-js-client";
+import { type DetailedError, type HttpResponse, Upload } from "tus-js-client";
 import { HEADERS, Refusal, type Spot, call, refusal, url } from "../api";
 import { tell } from "../dialogs";
 import { LEAST_DIRECT_BYTES, sendDirectly } from "../direct/upload";
@@ -12,6 +12,8 @@ const PARALLEL = 3;
 const MAX_QUEUED = 100_000;
 /** A larger file can be resumed, which takes more requests. */
 const WHOLE_BYTES = 8 << 20;
+/** Each request renews the login. */
+const REQUEST_BYTES = 128 << 20;
 const RETRY_DELAYS_MS = [500, 2000, 5000, 10_000, 20_000, 30_000, 60_000];
 
 /** Without a file, it is a folder. */
@@ -85,6 +87,7 @@ function sendResumably(task: Task, file: File): Promise<void> {
   return new Promise((resolve, reject) => {
     const cancelled = new AbortController();
     let hasTriedDirectly = false;
+    let unanswered: HttpResponse | undefined;
     const transfer: Upload = new Upload(file, {
       endpoint: url("uploads", { ...task.spot, path: "" }),
       headers: HEADERS,
@@ -92,8 +95,16 @@ function sendResumably(task: Task, file: File): Promise<void> {
       fingerprint: async () => JSON.stringify([task.spot, task.replace, file.size, file.lastModified]),
       removeFingerprintOnSuccess: true,
       retryDelays: RETRY_DELAYS_MS,
+      chunkSize: REQUEST_BYTES,
+      onBeforeRequest: () => void (unanswered = undefined),
+      // After any refusal to say how far an upload has got, tus would begin it again.
+      onAfterResponse: (request, response) => {
+        if (request.getMethod() !== "HEAD" || (response.getStatus() !== 401 && response.getStatus() < 500)) return;
+        unanswered = response;
+        throw new Error("the upload's offset is not known");
+      },
       onShouldRetry: ({ originalRequest: request, originalResponse: response }) => {
-        const status = response?.getStatus() ?? 0;
+        const status = (response ?? unanswered)?.getStatus() ?? 0;
         return [0, 423, 502, 503, 504].includes(status) || (status === 409 && request.getMethod() === "PATCH");
       },
       // Whatever is left or has gone wrong afterwards, tus finds out.
@@ -109,7 +120,7 @@ function sendResumably(task: Task, file: File): Promise<void> {
       onProgress: (sent) => advance(task, sent),
       onSuccess: () => resolve(),
       onError: (error) => {
-        const response = (error as DetailedError).originalResponse;
+        const response = (error as DetailedError).originalResponse ?? unanswered;
         reject(refusal(response?.getStatus() ?? 0, response?.getBody() ?? ""));
       },
     });

@@ -175,6 +175,16 @@ test("a group that an ACL keeps out gets no history, and one that it lets in kee
   expect(await isBold(path, bob)).toBe(false);
 });
 
+test("a directory's group gives a stranger's file no history", async () => {
+  const stranger = await User.add(`carol${test.info().workerIndex}`);
+  shell(`mkdir -m 2777 "$1"`, `${team}-open`);
+  shell(`chown ${fs.statSync(mounted(alice.home)).uid}:500 "$1"`, `${team}-open`);
+  const [path] = await formatted(`${team}-open`, 0o640);
+  const own = mounted(put(`${stranger.home}/own.csv`, STOCK));
+  shell(`chgrp 500 ${own}; chmod 600 ${own}; mv ${own} "$1"`, path);
+  expect(await isBold(path, stranger)).toBe(false);
+});
+
 test("a file that someone may rename but not read does not reach them through their own sheet", async () => {
   const [path, secret] = [put(`${bob.home}/mine.csv`, STOCK), put(`${alice.home}/secret.csv`, "pin,4711\n")];
   shell(`chmod 600 ${mounted(secret)}; chmod 644 "$1"`, path);
