@@ -19,8 +19,6 @@ const MOST_STEPS: usize = 2048;
 /// A run of reads looks so many files ahead, whenever it has read so many more.
 const LEAD_FILES: usize = 256;
 const LOOK_EVERY: usize = 16;
-/// A walk looks ahead whenever it has listed so many more directories.
-const LOOK_EVERY_LISTINGS: usize = 4;
 /// A larger file is read for long enough to be read ahead by itself.
 const SMALL_FILE_BYTES: u64 = 2 * MIB as u64;
 
@@ -40,8 +38,8 @@ pub(super) struct Forecast {
     files: Vec<InodeId>,
     /// How many guessed files had been read at the last look ahead.
     looked_at: usize,
-    /// Directories listed since more were last asked for. `None` unless a tree is being walked.
-    listed: Option<usize>,
+    /// While a tree is being walked: how many directories it lists before the next look ahead.
+    until_look: Option<usize>,
 }
 
 #[derive(Default)]
@@ -74,7 +72,7 @@ impl Cache {
         self.forecast.runs[errand as usize] = Run { guesses, used: 0, last: Some((missed.inode, dir)) };
         wants.truncate(count);
         if let Errand::List = errand {
-            self.forecast.listed = (used > 1 && !wants.is_empty()).then_some(0);
+            self.forecast.until_look = (used > 0 && !wants.is_empty()).then_some(0);
         } else if let Errand::Read = errand {
             self.forecast.looked_at = 0;
             self.forecast.files = wants.iter().filter(|_| used > 1).map(|want| want.inode).collect();
@@ -99,13 +97,18 @@ impl Cache {
 
     /// What to fetch now, so that the listings after this directory's do not miss.
     pub fn list_ahead(&mut self, dir: InodeId, may_fetch: bool) -> Vec<Want> {
-        self.forecast.listed = self.forecast.listed.map(|listed| listed + 1);
-        if !may_fetch || self.forecast.listed.is_none_or(|listed| listed < LOOK_EVERY_LISTINGS) {
+        self.forecast.until_look = self.forecast.until_look.map(|listings| listings.saturating_sub(1));
+        if !may_fetch || self.forecast.until_look != Some(0) {
             return Vec::new();
         }
         let wanted = |inode| self.want_for(Errand::List, inode, self.under(inode, Hold::Shared)?);
-        let wants: Vec<_> = self.following(dir).take(MOST_STEPS).filter_map(wanted).take(LEAST_GUESSES).collect();
-        self.forecast.listed = (!wants.is_empty()).then_some(0);
+        let mut steps = 0;
+        let lead = self.following(dir).take(MOST_STEPS).inspect(|_| steps += 1);
+        let wants: Vec<_> = lead.filter_map(wanted).take(LEAST_GUESSES).collect();
+        if wants.is_empty() {
+            self.forecast.until_look = (steps == MOST_STEPS).then_some(LOOK_EVERY);
+            return wants;
+        }
         self.forecast.runs[Errand::List as usize].guesses = wants.iter().map(|want| want.inode).collect();
         wants
     }

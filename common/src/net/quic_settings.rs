@@ -5,6 +5,7 @@ use super::{Portal, QuicError};
 use crate::trust::{Credential, Pin};
 use crate::{KIB, MIB};
 use aws_lc_rs::hmac;
+use quinn::congestion::CubicConfig;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{AckFrequencyConfig, EndpointConfig, MtuDiscoveryConfig, TransportConfig, VarInt};
 use socket2::{Domain, Socket, Type};
@@ -19,6 +20,10 @@ const MAX_DATAGRAM_BYTES: u16 = 6400;
 const SOCKET_BUFFER_BYTES: usize = 4 * MIB;
 /// A much larger window lets loss leave so many gaps in a stream that quinn closes the connection.
 const STREAM_WINDOW_BYTES: u32 = (MIB + MIB / 4) as u32;
+/// A peer acknowledges at once after so many packets, and otherwise only after a delay.
+const PACKETS_PER_ACK: u32 = 10;
+/// With the default, a new connection sends fewer packets than that, and waits out the delay.
+const FIRST_FLIGHT_BYTES: u64 = 2 * PACKETS_PER_ACK as u64 * MAX_DATAGRAM_BYTES as u64;
 const MAX_STREAMS: u32 = 256;
 /// What a caller may have under way until it has shown a valid certificate.
 const FIRST_STREAMS: u32 = 8;
@@ -32,9 +37,12 @@ fn transport() -> TransportConfig {
     let mut discovery = MtuDiscoveryConfig::default();
     discovery.upper_bound(MAX_DATAGRAM_BYTES).black_hole_cooldown(Duration::from_secs(2));
     let mut acknowledgements = AckFrequencyConfig::default();
-    acknowledgements.ack_eliciting_threshold(10u32.into()).max_ack_delay(Some(Duration::from_millis(5)));
+    acknowledgements.ack_eliciting_threshold(PACKETS_PER_ACK.into()).max_ack_delay(Some(Duration::from_millis(5)));
+    let mut congestion = CubicConfig::default();
+    congestion.initial_window(FIRST_FLIGHT_BYTES);
     let mut config = TransportConfig::default();
     config
+        .congestion_controller_factory(Arc::new(congestion))
         .mtu_discovery_config(Some(discovery))
         .ack_frequency_config(Some(acknowledgements))
         .initial_rtt(Duration::from_millis(30))
