@@ -60,7 +60,7 @@ impl Service for BlockService {
         if let BlockRequest::Relay(request) = call.request
             && check_role(peer.identity.role, &call.request).is_ok()
         {
-            return self.relay.serve(peer, request, stream).await;
+            return Box::pin(self.relay.serve(peer, request, stream)).await;
         }
         let label = [("call", label(&call.request))];
         let (reply, body): (BlockResult, _) = match self.answer(peer, call, frame.body).await {

@@ -48,12 +48,13 @@ impl Service for MetaService {
             return Err(NetError::expired(&peer.identity));
         }
         let leader = self.0.leader.read().clone();
+        // The rarer calls are boxed, or every commit would allocate and copy as much as the largest of them needs.
         let reply: MetaResult = match (request, leader) {
             (request, _) if !permits(&peer.identity, &request) => {
                 let limit = if peer.identity.rights.read_only { ", read-only," } else { "" };
                 Err(MetaError::Refused(format!("the role `{}`{limit} may not ask that", peer.identity.role.label())))
             }
-            (MetaRequest::Raft, _) => return raft::serve_peer(&self.0, frame.body, stream).await,
+            (MetaRequest::Raft, _) => return Box::pin(raft::serve_peer(&self.0, frame.body, stream)).await,
             (MetaRequest::Whois, leader) => Ok(MetaReply::Whois(self.whois(leader).await)),
             (MetaRequest::Presence(presence), _) => {
                 self.0.hear(peer, presence);
@@ -62,11 +63,12 @@ impl Service for MetaService {
             (_, None) => Err(MetaError::NotLeader),
             (MetaRequest::Attach(attach), Some(leader)) => {
                 drop(frame);
-                return leader.serve_session(&peer.identity, attach, stream).await;
+                return Box::pin(leader.serve_session(&peer.identity, attach, stream)).await;
             }
-            (MetaRequest::Fsck { deep }, Some(leader)) => return leader.serve_fsck(deep, stream).await,
-            (MetaRequest::Backup { place }, Some(leader)) => return leader.serve_backup(place, stream).await,
-            (request, Some(leader)) => leader.answer(peer, request).await,
+            (MetaRequest::Fsck { deep }, Some(leader)) => return Box::pin(leader.serve_fsck(deep, stream)).await,
+            (MetaRequest::Backup { place }, Some(leader)) => return Box::pin(leader.serve_backup(place, stream)).await,
+            (MetaRequest::Commit(batch), Some(leader)) => leader.commit(&peer.identity, batch).await,
+            (request, Some(leader)) => Box::pin(leader.answer(peer, request)).await,
         };
         stream.sink.send(Frame::new(&reply)).await
     }

@@ -223,7 +223,7 @@ impl Client {
     pub(super) async fn gather(&self, plan: &ReadPlan) -> std::result::Result<Bytes, ReadFailure> {
         let stripes = &self.core.stripes;
         let read_span = async |span: &Span| match &plan.spool {
-            Some(spool) => stripes.read_gathered(span, spool).await,
+            Some(spool) => Box::pin(stripes.read_gathered(span, spool)).await,
             None => stripes.read(span, plan.access).await,
         };
         let read = async |segment: &Segment| match segment {

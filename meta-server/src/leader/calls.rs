@@ -27,13 +27,7 @@ impl Leader {
             self.check_login(identity).await?;
         }
         match request {
-            MetaRequest::Commit(batch) => {
-                batch
-                    .changes
-                    .first()
-                    .inspect(|change| self.habits.lock().note_work(identity.rights.actor(change.by).uid));
-                self.commit(&owner, batch).await.map(done)
-            }
+            MetaRequest::Commit(batch) => self.commit(identity, batch).await,
             MetaRequest::FindChunks(request) => {
                 self.coordinator.lock().check_owner(request.stripe.session, &owner)?;
                 self.find_chunks(identity.rights, request).await
@@ -150,22 +144,23 @@ impl Leader {
         Ok(MetaReply::Session { session, inodes })
     }
 
-    async fn commit(&self, owner: &str, batch: Batch) -> Result<Outcome, MetaError> {
+    pub async fn commit(&self, identity: &Identity, batch: Batch) -> MetaResult {
+        batch.changes.first().inspect(|change| self.habits.lock().note_work(identity.rights.actor(change.by).uid));
         if batch.weight() > MAX_BATCH_BYTES {
             return Err(MetaError::Refused(format!("a batch is limited to {MAX_BATCH_BYTES} bytes")));
         }
         self.board.lock().note_users(self.now());
         if self.server.safeguards.fencing {
             let (state, mut coordinator) = (self.state(), self.coordinator.lock());
-            coordinator.check_owner(batch.session, owner)?;
+            coordinator.check_owner(batch.session, &identity.to_string())?;
             let session = self.read(state.session(batch.session))?.ok_or(MetaError::SessionExpired)?;
             // A late copy of an applied batch must not lease its inodes again.
             if batch.number <= session.last_batch && self.server.safeguards.deduplication {
-                return Ok(Outcome::Done);
+                return Ok(MetaReply::Done);
             }
             self.read(coordinator.admit(&state, &session, &batch))??;
         }
-        self.propose(Command::Commit(batch)).await
+        self.propose(Command::Commit(batch)).await.map(|_| MetaReply::Done)
     }
 
     pub(super) async fn end_session(&self, session: SessionId) -> Result<Outcome, MetaError> {
