@@ -116,8 +116,8 @@ impl State {
         let ((policy, uid), accepted) = (self.policy_of(inode), run.bytes.len());
         let head = policy.dedup.then(|| ChunkHead::carry(self.cache.replace_head(inode, None), &mut run)).flatten();
         let Run { offset, mut bytes, modified, by, .. } = run;
-        if bytes.len() > accepted && self.credit.spend((bytes.len() - accepted) as u64) {
-            self.session.renew_now.notify_one();
+        if bytes.len() > accepted {
+            self.spend_credit((bytes.len() - accepted) as u64);
         }
         bytes.shrink_to_fit();
         let bytes = Bytes::from(bytes);

@@ -78,10 +78,13 @@ pub fn refusal(error: dfs_client::paths::Error) -> Problem {
     }
 }
 
+pub async fn ask_about_users(fs: &Filesystem, request: UserRequest) -> Answer<Vec<User>> {
+    fs.client().call(&MetaRequest::Users(request)).await?.into_report().map_err(Problem::unavailable)
+}
+
 impl Gateway {
     pub async fn ask_about_users(&self, request: UserRequest) -> Answer<Vec<User>> {
-        let reply = self.fs().await?.client().call(&MetaRequest::Users(request)).await?;
-        reply.into_report().map_err(Problem::unavailable)
+        ask_about_users(self.fs().await?, request).await
     }
 
     pub async fn users(&self) -> Answer<Users> {

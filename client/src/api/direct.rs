@@ -113,9 +113,7 @@ impl State {
         self.log.stored(seq, stripe, stored);
         self.session.reservations.remove(stripe);
         self.pay(bill, seq);
-        if self.credit.spend(new_bytes.into()) {
-            self.session.renew_now.notify_one();
-        }
+        self.spend_credit(new_bytes.into());
         Ok(())
     }
 }

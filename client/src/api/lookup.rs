@@ -153,9 +153,7 @@ impl Client {
                 state.cache.note_errand(Errand::List, dir);
                 if is_first_page {
                     let extras = state.cache.list_ahead(dir, state.session.is_idle());
-                    if !extras.is_empty() {
-                        state.session.fetch(Vec::new(), extras);
-                    }
+                    state.session.fetch_ahead(extras);
                 }
                 Ok(listed)
             })

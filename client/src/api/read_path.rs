@@ -143,9 +143,7 @@ impl State {
             }
         }
         let extras = self.cache.look_ahead(reading);
-        if !extras.is_empty() {
-            self.session.fetch(Vec::new(), extras);
-        }
+        self.session.fetch_ahead(extras);
         segments.into_iter().flat_map(Segment::spans).collect()
     }
 

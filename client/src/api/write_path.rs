@@ -65,6 +65,13 @@ impl State {
         Err(Stop::Wait)
     }
 
+    /// Asks for more space once the credit runs low.
+    pub(crate) fn spend_credit(&mut self, bytes: u64) {
+        if self.credit.spend(bytes) {
+            self.session.renew_now.notify_one();
+        }
+    }
+
     /// Also caches the xattrs that the rules will read when the bytes are logged.
     pub(super) fn require_write_access(&self, inode: InodeId) -> std::result::Result<(), Stop> {
         if self.cache.rights.squash_root {
@@ -115,9 +122,7 @@ impl State {
         let (mode_changed, by) = (self.drop_privileges(inode, mode)?, self.handles.get(handle)?.opener);
         self.buffer(inode, offset, data, by);
         self.pay(bill, self.log.last());
-        if self.credit.spend(data.len() as u64) {
-            self.session.renew_now.notify_one();
-        }
+        self.spend_credit(data.len() as u64);
         let node = self.cache.node(inode).ok_or(Refusal::Stale)?;
         node.used_at = self.now;
         node.kernel.wrote_pages |= mode == WriteMode::Plain;

@@ -129,6 +129,13 @@ impl Session {
         receiver
     }
 
+    /// Nobody waits for these.
+    pub fn fetch_ahead(&mut self, guesses: Vec<Want>) {
+        if !guesses.is_empty() {
+            self.fetch(Vec::new(), guesses);
+        }
+    }
+
     pub fn release(&mut self, holds: Vec<(InodeId, Hold)>) {
         if let Some(line) = self.line.as_mut().filter(|_| !holds.is_empty()) {
             line.released.extend(holds.iter().map(|&(inode, _)| (inode, line.sent + 1)));

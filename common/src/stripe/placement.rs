@@ -47,6 +47,13 @@ pub struct Wishes {
     pub always_on_percent: u8,
 }
 
+impl Wishes {
+    /// Of so many shards.
+    pub fn always_on_shards(self, width: usize) -> usize {
+        (width * usize::from(self.always_on_percent)).div_ceil(100)
+    }
+}
+
 /// How well a stripe is spread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Shape {
@@ -139,7 +146,7 @@ pub fn choose<'a>(
     let mut per_zone = HashMap::<&str, usize>::new();
     let mut per_host = HashMap::<&str, usize>::new();
     let mut chosen = Vec::with_capacity(kept.len() + count);
-    let mut always_on_owed = ((kept.len() + count) * usize::from(wishes.always_on_percent)).div_ceil(100);
+    let mut always_on_owed = wishes.always_on_shards(kept.len() + count);
     while chosen.len() < kept.len() + count {
         let load = |server: &BlockServer| {
             let unwished = (

@@ -16,7 +16,7 @@ pub fn shortfall(homes: &[&BlockServer], hours: Hours, wanted: usize) -> usize {
 /// What a move must not make worse: the spread, the class, and the share on servers that are always on.
 fn faults(storage: Storage, code: Code, wishes: Wishes, homes: &[&BlockServer]) -> [usize; 4] {
     let shape = Shape::on(storage, code, homes);
-    let owed = (homes.len() * usize::from(wishes.always_on_percent)).div_ceil(100);
+    let owed = wishes.always_on_shards(homes.len());
     let always_on = homes.iter().filter(|server| server.labels.always_on).count();
     [shape.per_zone.into(), shape.per_host.into(), shape.strays.into(), owed.saturating_sub(always_on)]
 }

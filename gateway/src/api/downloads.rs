@@ -1,29 +1,39 @@
 //! A file's bytes, with ranges and validators.
 
 use super::reading::{Next, Reading};
-use crate::Shared;
 use crate::paths::{self, tag};
 use crate::problem::{Answer, Problem};
-use crate::scope::Target;
+use crate::scope::{Scope, Target};
+use crate::{Gateway, Shared};
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::IntoResponse;
 use dfs_client::paths::{Filesystem, Kind, OpenOptions};
 use headers::{ContentLength, ContentRange, ETag, HeaderMapExt, IfMatch, IfNoneMatch, IfRange, LastModified};
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::ops::{Bound, Range};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
 /// The year 9999, after which HTTP has no dates.
 const LAST_DATE: Duration = Duration::from_secs(253_370_764_800);
 
 pub async fn get(State(gateway): State<Shared>, Target { scope, path }: Target, asked: HeaderMap) -> Answer {
-    let name = scope.named(&path).file_name().unwrap_or("dfs".as_ref()).to_owned();
-    match scope.fs.stat(&path).await?.kind {
-        Kind::Directory => super::archive::send(&gateway, scope.fs, path, name).await,
-        _ => send_file(&scope.fs, &path, &name, &asked).await,
+    let name = name_in(&scope, &path);
+    send(&gateway, scope.fs, path, name, &asked).await
+}
+
+/// What a download is saved as.
+pub fn name_in(scope: &Scope, path: &Path) -> OsString {
+    scope.named(path).file_name().unwrap_or("dfs".as_ref()).to_owned()
+}
+
+/// A directory goes as a zip.
+pub async fn send(gateway: &Gateway, fs: Filesystem, path: PathBuf, name: OsString, asked: &HeaderMap) -> Answer {
+    match fs.stat(&path).await?.kind {
+        Kind::Directory => super::archive::send(gateway, fs, path, name).await,
+        _ => send_file(&fs, &path, &name, asked).await,
     }
 }
 

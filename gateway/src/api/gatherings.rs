@@ -1,6 +1,6 @@
 //! Downloads that wait for their servers.
 
-use super::{archive, created, done, json, send_file};
+use super::{created, done, downloads, json};
 use crate::Shared;
 use crate::accounts::Account;
 use crate::gatherings::{Gathering, Stage, Wish};
@@ -23,7 +23,7 @@ pub async fn start(
     scope.fs.require(&path, READ).await?;
     let found = scope.fs.stat(&path).await?;
     let bytes = if found.kind == Kind::File { found.size.min(found.allocated) } else { 0 };
-    let name = scope.named(&path).file_name().unwrap_or("dfs".as_ref()).to_owned();
+    let name = downloads::name_in(&scope, &path);
     created(json!({ "id": gateway.gatherings.start(&account, scope.fs, Wish { share, path, name }, bytes)? }))
 }
 
@@ -54,10 +54,7 @@ pub async fn download(
         return Err(Problem::new(StatusCode::CONFLICT, "not all of its shards have been gathered"));
     }
     let fs = gateway.scope(&account, share.as_deref()).await?.fs.with_spool(spool);
-    match fs.stat(&path).await?.kind {
-        Kind::Directory => archive::send(&gateway, fs, path, name).await,
-        _ => send_file(&fs, &path, &name, &asked).await,
-    }
+    downloads::send(&gateway, fs, path, name, &asked).await
 }
 
 pub async fn remove(State(gateway): State<Shared>, account: Account, Path(id): Path<String>) -> Answer {

@@ -12,7 +12,6 @@ use crate::scope::{Through, path_of};
 use axum::Json;
 use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, Uri};
-use axum::response::IntoResponse;
 use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use dfs_client::paths::OpenOptions;
 use dfs_client::{Located, Pass, Portal, Reserved, Whereabouts};
@@ -142,7 +141,5 @@ pub async fn commit(
             upload.partial.as_ref().ok_or_else(|| Problem::new(StatusCode::CONFLICT, "the upload has finished"))?;
         file.adopt_run(StripeId::from_bytes(stripe)).await?;
     }
-    // If the caller hangs up now, it must not stop half-way.
-    let headers = tokio::spawn(async move { upload.answer(&gateway).await }).await.map_err(Problem::unavailable)??;
-    Ok((StatusCode::NO_CONTENT, headers).into_response())
+    upload.acknowledge(gateway).await
 }

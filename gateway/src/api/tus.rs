@@ -141,8 +141,15 @@ impl Upload {
         Ok(offset)
     }
 
+    /// Once bytes have been added. If the caller hangs up now, it does not stop half-way.
+    pub async fn acknowledge(self, gateway: Shared) -> Answer {
+        let headers =
+            tokio::spawn(async move { self.answer(&gateway).await }).await.map_err(Problem::unavailable)??;
+        Ok((StatusCode::NO_CONTENT, headers).into_response())
+    }
+
     /// Its lock goes before the answer does.
-    pub async fn answer(mut self, gateway: &Gateway) -> Answer<HeaderMap> {
+    async fn answer(mut self, gateway: &Gateway) -> Answer<HeaderMap> {
         let mut headers = progress(self.settle(gateway).await?, &self.record);
         headers.insert("upload-length", self.length.into());
         if let Some(file) = self.partial {
@@ -226,8 +233,7 @@ pub async fn extend(
     if let Some(file) = &upload.partial {
         file.write_at(offset - held.len() as u64, &held).await?;
     }
-    let headers = tokio::spawn(async move { upload.answer(&gateway).await }).await.map_err(Problem::unavailable)??;
-    Ok((StatusCode::NO_CONTENT, headers).into_response())
+    upload.acknowledge(gateway).await
 }
 
 pub async fn cancel(State(gateway): State<Shared>, account: Account, Path(id): Path<String>) -> Answer {

@@ -22,6 +22,10 @@ pub struct Access {
     pub may_edit: bool,
 }
 
+pub fn another_sheet() -> Problem {
+    Problem::new(StatusCode::CONFLICT, "the file is another sheet now: open it again")
+}
+
 impl Access {
     async fn look(parts: &mut Parts, gateway: &Shared) -> Answer<Self> {
         let Target { scope, path } = Target::from_request_parts(parts, gateway).await?;
@@ -46,8 +50,7 @@ impl Access {
     /// Due after reading from the sheet: it may meanwhile have taken in another file, which was put in this one's place.
     pub async fn confirm(&self, folder: &Folder) -> Answer<()> {
         let id = finding::identify(&folder.store, &self.path, &self.file, finding::Asker::Keeper).await?;
-        let changed = || Problem::new(StatusCode::CONFLICT, "the file is another sheet now: open it again");
-        (id == Some(folder.id)).then_some(()).ok_or_else(changed)
+        (id == Some(folder.id)).then_some(()).ok_or_else(another_sheet)
     }
 
     pub async fn seat(&self, gateway: &Gateway) -> Answer<Seat> {

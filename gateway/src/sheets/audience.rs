@@ -1,11 +1,11 @@
 //! Who may read a file. It may take over the history of the one that it replaces only if that shows it to nobody new.
 
-use crate::problem::{Answer, Problem};
+use crate::accounts::ask_about_users;
+use crate::problem::Answer;
 use dfs_client::paths::Filesystem;
 use dfs_common::ids::InodeId;
 use dfs_common::namespace::{ACL_ACCESS, Inode, READ, named_in_acl, permits};
-use dfs_common::wire::meta::MetaRequest;
-use dfs_common::wire::users::{User, UserRequest};
+use dfs_common::wire::users::UserRequest;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -55,12 +55,7 @@ impl Audience {
             return Ok(false);
         }
         // A directory can give its group to a stranger's file. An owner without a login cannot ask for the history.
-        let users: Vec<User> = fs
-            .client()
-            .call(&MetaRequest::Users(UserRequest::List))
-            .await?
-            .into_report()
-            .map_err(Problem::unavailable)?;
+        let users = ask_about_users(fs, UserRequest::List).await?;
         let mut owners = users.iter().filter(|user| user.uid == new.owner);
         Ok(owners.all(|user| self.admits(new, &[&[user.uid], &user.groups[..]].concat())))
     }

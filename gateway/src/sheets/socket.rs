@@ -1,7 +1,7 @@
 //! One browser's WebSocket. `docs/sheets.md` lists the messages. Whatever goes wrong, it closes, and the browser asks
 //! again what it may do.
 
-use super::access::Access;
+use super::access::{Access, another_sheet};
 use super::journal::By;
 use super::presence::{MAX_CELL_BYTES, Visit};
 use super::room::{Edit, News, Seat, closed};
@@ -68,7 +68,7 @@ pub async fn connect(
     let permit = permit.map_err(|_| Problem::unavailable("too many people have sheets open: try again later"))?;
     let seat = access.seat(&gateway).await?;
     if seat.folder.id.to_string() != sheet {
-        return Err(Problem::new(StatusCode::CONFLICT, "the file is another sheet now: open it again"));
+        return Err(another_sheet());
     }
     let mut idle = parts.clone();
     idle.uri = format!("{}&background=true", parts.uri).parse().map_err(Problem::invalid)?;

@@ -117,7 +117,8 @@ impl Convert {
         let table = Table::Exposed.key();
         let from = self.last_exposed.take().map_or(table.clone(), |stripe| table.clone().stripe(stripe).next());
         let first_from = |from| leader.state().stripes_in(&table, from, 1).map(|mut found| found.pop());
-        let Some(stripe) = first_from(&from)?.or(first_from(&table)?) else { return Ok(false) };
+        let next = first_from(&from)?.map_or_else(|| first_from(&table), |stripe| Ok(Some(stripe)))?;
+        let Some(stripe) = next else { return Ok(false) };
         let (mut gatherer, mut has_moved) = (Gatherer::new(leader.state(), sight)?, false);
         gatherer.clear(stripe, MAX_GATHERINGS)?;
         for gathering in gatherer.gatherings {
