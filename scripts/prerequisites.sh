@@ -75,7 +75,7 @@ need_build_tools() {
 # Tools that no distribution packages go under target/tools.
 need_test_tools() {
   need_packages acl attr dpkg-dev e2fsprogs git libacl1-dev python3-venv rsync shellcheck sqlite3 systemd util-linux vim
-  need_packages chromium curl fonts-dejavu-core iproute2 libfaketime litmus nftables rclone
+  need_packages chromium curl fonts-dejavu-core iproute2 libfaketime litmus nftables procps rclone
   if ! cargo fmt --version >/dev/null 2>&1 || ! cargo clippy --version >/dev/null 2>&1; then
     rustup component add rustfmt clippy
   fi

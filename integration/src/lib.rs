@@ -16,7 +16,7 @@ use std::cell::RefCell;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 pub const MIB: usize = 1 << 20;
@@ -37,7 +37,21 @@ pub fn dfs() -> Command {
 
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
-    let Output { status, stdout, stderr } = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    check(command, output)
+}
+
+/// Does not wait for what the script leaves in the background, which would hold a pipe open and hide a failure.
+#[track_caller]
+pub fn succeed_script(script: &mut Command) -> String {
+    let [out, err] = [(); 2].map(|()| tempfile::Builder::new().append(true).tempfile().unwrap());
+    script.stdin(Stdio::null()).stdout(out.as_file().try_clone().unwrap()).stderr(err.as_file().try_clone().unwrap());
+    let status = script.status().unwrap();
+    check(script, Output { status, stdout: fs::read(&out).unwrap(), stderr: fs::read(&err).unwrap() })
+}
+
+#[track_caller]
+fn check(command: &Command, Output { status, stdout, stderr }: Output) -> String {
     let (stdout, stderr) = (String::from_utf8_lossy(&stdout), String::from_utf8_lossy(&stderr));
     assert!(status.success(), "{command:?} ended with {status}\n{stdout}\n{stderr}");
     stdout.into()
@@ -62,7 +76,7 @@ pub fn bash(script: &str, directory: &Path) -> Command {
 
 #[track_caller]
 pub fn shell(script: &str, directory: &Path) -> String {
-    succeed(&mut bash(script, directory))
+    succeed_script(&mut bash(script, directory))
 }
 
 #[track_caller]

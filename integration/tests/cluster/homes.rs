@@ -17,13 +17,13 @@ fn a_file_arrives_though_enough_of_its_servers_are_never_up_together() {
     let script = r#"
         mkdir -p tree/in; head -c 9000000 /dev/urandom > tree/large; seq 300000 > tree/in/text; echo small > tree/in/small
         dfs mkdir dfs:/d; dfs policy set dfs:/d --compress lz4 --encrypt on; dfs put -r tree dfs:/d; dfs set repair-after off
-        only() { for n in {1..6}; do [[ $* == *$n* ]] || kill -STOP "$(<data/block-$n/pid)"; done; }
-        wake() { for n in "$@"; do kill -CONT "$(<data/block-$n/pid)"; done; }
-        only 1 6
-        fails 'out of reach' dfs get -r --when-available --give-up-after 1s dfs:/d/tree copy; [[ ! -e copy ]]
-        kept=$(ls .dfs-gathering-*/ | wc -l); dfs get -r --when-available dfs:/d/tree copy & getting=$!
-        kill -STOP "$(<data/block-1/pid)" "$(<data/block-6/pid)"; wake 2
-        soon '(($(ls .dfs-gathering-*/ | wc -l) > kept + 3))'; kill -STOP "$(<data/block-2/pid)"; wake 5
+        stripes=$(for file in large in/text; do dfs info dfs:/d/tree/$file; done | grep -o 'stripe [^ ]*' | sort -u | wc -l)
+        has_of_each() { (($(ls .dfs-gathering-*/ | wc -l) == $1 * stripes)); }
+        signal() { for n in "${@:2}"; do kill "$1" "$(<data/block-$n/pid)"; done; }
+        get() { dfs get -r --when-available --give-up-after "$1" dfs:/d/tree copy; }
+        signal -STOP 2 3 4 5; soon 'fails "out of reach" get 1s && has_of_each 2'; [[ ! -e copy ]]
+        signal -STOP 1 6; get 3m & getting=$!
+        signal -CONT 2; soon 'has_of_each 3'; signal -STOP 2; signal -CONT 5
         wait $getting; diff -r tree copy; is "$(echo .dfs-gathering-*)" '.dfs-gathering-\*'"#;
     run(&cluster, script);
 }

@@ -7,7 +7,7 @@ mod snapshots;
 mod trash;
 mod users;
 
-use dfs_integration::{Cluster, bash, succeed};
+use dfs_integration::{Cluster, bash, succeed_script};
 
 /// `as NAME …` runs dfs with that user's login. `fails WORDS …` runs a command that must fail, saying so.
 const PRELUDE: &str = r#"
@@ -33,5 +33,7 @@ pub fn mounted(options: &str) -> Cluster {
 #[track_caller]
 pub fn run(cluster: &Cluster, script: &str) -> String {
     let mut command = bash(&format!("{PRELUDE}{script}"), cluster.root());
-    succeed(command.env("DFS_CONFIG", cluster.config_path()).env("ROOT", cluster.root()).env("HOME", cluster.root()))
+    succeed_script(
+        command.env("DFS_CONFIG", cluster.config_path()).env("ROOT", cluster.root()).env("HOME", cluster.root()),
+    )
 }
