@@ -21,9 +21,7 @@ const PASSES_AT_ONCE: usize = 4;
 const WAIT_LIMIT: Duration = Duration::from_secs(7 * 86_400);
 /// Once it is ready or has failed.
 const KEPT_FOR: Duration = Duration::from_secs(2 * 86_400);
-const LEAST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-const REST_PER_WORK: u32 = 4;
+const LEAST_READY_PAUSE: Duration = Duration::from_secs(60);
 const READY_REST_PER_WORK: u32 = 50;
 
 /// A user's name, and when it was added.
@@ -189,7 +187,7 @@ impl Gatherings {
                 Err(error) => return Err(error.into()),
             }
             drop(turn);
-            sleep((began.elapsed() * REST_PER_WORK).clamp(LEAST_PAUSE, LONGEST_PAUSE)).await;
+            sleep(Gathered::pause_after(began.elapsed())).await;
         }
     }
 
@@ -197,7 +195,7 @@ impl Gatherings {
     async fn keep_up(&self, id: &str, fs: &Filesystem, wish: &Wish, spool: &Spool) {
         let mut work = Duration::ZERO;
         loop {
-            sleep((work * READY_REST_PER_WORK).max(LONGEST_PAUSE)).await;
+            sleep((work * READY_REST_PER_WORK).max(LEAST_READY_PAUSE)).await;
             let (_turn, began) = (self.turns.acquire().await, Instant::now());
             if let Ok(gathered) = fs.gather(&wish.path, spool).await {
                 let stage = if gathered.missing == 0 { Stage::Ready } else { Stage::Gathering(Some(gathered)) };

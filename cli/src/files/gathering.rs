@@ -10,10 +10,6 @@ use dfs_client::{Gathered, Spool};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-const LEAST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
-const REST_PER_WORK: u32 = 4;
-
 /// Beside the destination, under a name that the same command finds again.
 fn folder(sources: &[PathBuf], destination: &Path) -> PathBuf {
     let hash = blake3::hash(format!("{sources:?}").as_bytes());
@@ -62,6 +58,6 @@ pub async fn gather(
             escaped(&folder)
         );
         progress.show(at_hand, at_hand + missing, &format!("Waiting for the servers that have {left}"));
-        tokio::time::sleep((round.elapsed() * REST_PER_WORK).clamp(LEAST_PAUSE, LONGEST_PAUSE)).await;
+        tokio::time::sleep(Gathered::pause_after(round.elapsed())).await;
     }
 }

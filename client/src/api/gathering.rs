@@ -6,15 +6,26 @@ use crate::handles::Handle;
 use crate::stripes::Spool;
 use dfs_common::MIB;
 use dfs_common::wire::session::Hold;
+use std::time::Duration;
 
 /// The extents of so much are looked at together.
 const WINDOW_BYTES: u64 = 64 * MIB as u64;
+const LEAST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+const REST_PER_WORK: u32 = 4;
 
 /// In stored bytes. Those on the metadata servers are always at hand, and do not count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Gathered {
     pub at_hand: u64,
     pub missing: u64,
+}
+
+impl Gathered {
+    /// How long to rest after a pass that took so long and left something missing.
+    pub fn pause_after(work: Duration) -> Duration {
+        (work * REST_PER_WORK).clamp(LEAST_PAUSE, LONGEST_PAUSE)
+    }
 }
 
 impl Client {

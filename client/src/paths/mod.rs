@@ -37,6 +37,7 @@ mod swapping;
 mod transfer;
 #[doc(hidden)]
 pub mod trees;
+mod xattrs;
 
 pub use error::{Error, Result, escaped};
 pub use file::{File, Lock};

@@ -3,12 +3,8 @@
 use super::error::{At, Cause};
 use super::resolve::Last;
 use super::{File, Filesystem, Metadata, Result};
-use bytes::Bytes;
-use dfs_common::namespace::{READ, SetXattr, WRITE, XattrMode, Xattrs};
 use dfs_common::wire::meta::Usage;
 use std::path::Path;
-
-const USER_XATTRS: &str = "user.";
 
 impl Filesystem {
     /// Only that file or tree, as the top, with this identity's permissions but in the name of `visitor`.
@@ -40,28 +36,6 @@ impl Filesystem {
     #[doc(hidden)]
     pub async fn usage(&self, path: &Path) -> Result<Usage> {
         self.client.usage(self.find(path, Last::Follow).await?.id, self.identity.uid).await.at(path)
-    }
-
-    /// Those whose names begin with `user.`.
-    #[doc(hidden)]
-    pub async fn user_xattrs(&self, path: &Path) -> Result<Xattrs> {
-        let found = self.find(path, Last::Follow).await?;
-        if !found.inode.has_xattrs() {
-            return Ok(Xattrs::new());
-        }
-        self.require_access(&found, READ).await.at(path)?;
-        let mut xattrs = self.client.with_xattrs(found.id, Clone::clone).await.at(path)?;
-        xattrs.retain(|name, _| name.starts_with(USER_XATTRS.as_bytes()));
-        Ok(xattrs)
-    }
-
-    /// Sets or removes `user.NAME`.
-    #[doc(hidden)]
-    pub async fn set_user_xattr(&self, path: &Path, name: &str, value: Option<Bytes>) -> Result<()> {
-        let (found, name) = (self.find(path, Last::Follow).await?, format!("{USER_XATTRS}{name}").into());
-        self.require_access(&found, WRITE).await.at(path)?;
-        let set = SetXattr { inode: found.id, name, value, mode: XattrMode::Any, clear_set_gid: false };
-        self.acting(self.client.set_xattr(&set)).await.at(path)
     }
 }
 

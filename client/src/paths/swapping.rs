@@ -4,8 +4,7 @@ use super::error::{At, Attempt};
 use super::resolve::Last;
 use super::{File, Filesystem, Result, new_partial_name};
 use crate::Stat;
-use bytes::Bytes;
-use dfs_common::namespace::{Name, READ, Refusal, RenameMode, SEARCH, SetXattr, WRITE, XattrMode, Xattrs};
+use dfs_common::namespace::{Name, Refusal, RenameMode, SEARCH, WRITE, Xattrs};
 use std::path::Path;
 
 impl Filesystem {
@@ -53,24 +52,6 @@ impl Filesystem {
 }
 
 impl File {
-    /// The value of `user.NAME`.
-    #[doc(hidden)]
-    pub async fn user_xattr(&self, name: &str) -> Result<Option<Bytes>> {
-        let (name, found) = (format!("user.{name}"), self.fs.client.stat(self.inode).await.at(&self.path)?);
-        self.fs.require_access(&found, READ).await.at(&self.path)?;
-        self.fs.client.with_xattrs(self.inode, |xattrs| xattrs.get(name.as_bytes()).cloned()).await.at(&self.path)
-    }
-
-    /// Sets `user.NAME`.
-    #[doc(hidden)]
-    pub async fn set_user_xattr(&self, name: &str, value: &str) -> Result<()> {
-        let found = self.fs.client.stat(self.inode).await.at(&self.path)?;
-        self.fs.require_access(&found, WRITE).await.at(&self.path)?;
-        let (name, value) = (format!("user.{name}").into(), Some(Bytes::copy_from_slice(value.as_bytes())));
-        let set = SetXattr { inode: self.inode, name, value, mode: XattrMode::Any, clear_set_gid: false };
-        self.fs.acting(self.fs.client.set_xattr(&set)).await.at(&self.path)
-    }
-
     /// Its first bytes, up to `most`.
     #[doc(hidden)]
     pub async fn read_up_to(&self, most: u64) -> Result<Vec<u8>> {

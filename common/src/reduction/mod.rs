@@ -11,6 +11,7 @@ use crate::ids::StripeId;
 use crate::namespace::{Encoding, Extent, Source};
 use crate::policy::Form;
 use bytes::Bytes;
+use std::convert::Infallible;
 use std::io;
 use std::ops::Range;
 
@@ -34,23 +35,15 @@ pub struct Reduced {
 
 impl Run {
     /// `start` is where the stored bytes will begin in the stripe.
-    pub fn reduce(&self, stripe: StripeId, mut start: u32) -> io::Result<Reduced> {
-        let (mut extents, mut parts) = (Vec::<Extent>::new(), Vec::new());
-        for (range, known) in stretches(self.bytes.len() as u32, self.form, self.chunks.as_ref(), &self.known) {
-            let (offset, len) = (self.offset + u64::from(range.start), range.len() as u32);
-            let chunks = self.chunks.as_ref().map(|chunks| Box::new(chunks.clip(range.clone())));
-            let extent = match known {
-                Some(known) => Extent { offset, chunks, ..known.clone() },
-                None => {
-                    let (encoding, stored) = self.encode(range)?;
-                    let source = Source::Stripe { stripe, start, stored_len: stored.len() as u32 };
-                    start += stored.len() as u32;
-                    parts.push(stored);
-                    Extent { offset, len, encoding, source, chunks }
-                }
-            };
-            push_joined(&mut extents, extent);
-        }
+    pub fn reduce(&self, stripe: StripeId, start: u32) -> io::Result<Reduced> {
+        let (chunks, mut parts) = (self.chunks.as_ref(), Vec::new());
+        let stretches = stretches(self.bytes.len() as u32, self.form, chunks, &self.known);
+        let extents = lay_out((stripe, start), self.offset, chunks, stretches, |range| {
+            let (encoding, stored) = self.encode(range)?;
+            let stored_len = stored.len() as u32;
+            parts.push(stored);
+            io::Result::Ok((encoding, stored_len))
+        })?;
         Ok(Reduced { extents, stored: if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() } })
     }
 
@@ -72,19 +65,38 @@ pub fn outline(
     chunks: Option<&Chunks>,
     known: &[Option<Extent>],
 ) -> (Vec<Extent>, Vec<Range<u32>>) {
-    let (mut extents, mut wanted, mut start) = (Vec::new(), Vec::new(), 0);
-    for (range, known) in stretches(len, form, chunks, known) {
+    let mut wanted = Vec::new();
+    let Ok(extents) = lay_out((stripe, 0), offset, chunks, stretches(len, form, chunks, known), |range| {
+        wanted.push(range.clone());
+        Ok::<_, Infallible>((Encoding::Plain, range.len() as u32))
+    });
+    (extents, wanted)
+}
+
+/// `store` adds a new stretch to the stripe, and returns how it is encoded there and how long it is.
+fn lay_out<'a, E>(
+    (stripe, mut start): (StripeId, u32),
+    offset: u64,
+    chunks: Option<&Chunks>,
+    stretches: impl IntoIterator<Item = (Range<u32>, Option<&'a Extent>)>,
+    mut store: impl FnMut(Range<u32>) -> Result<(Encoding, u32), E>,
+) -> Result<Vec<Extent>, E> {
+    let mut extents = Vec::new();
+    for (range, known) in stretches {
         let (offset, len) = (offset + u64::from(range.start), range.len() as u32);
         let chunks = chunks.map(|chunks| Box::new(chunks.clip(range.clone())));
-        let extent = known.cloned().unwrap_or_else(|| {
-            let source = Source::Stripe { stripe, start, stored_len: len };
-            start += len;
-            wanted.push(range);
-            Extent { source, ..Extent::whole_stripe(offset, stripe, len) }
-        });
-        push_joined(&mut extents, Extent { offset, chunks, ..extent });
+        let extent = match known {
+            Some(known) => Extent { offset, chunks, ..known.clone() },
+            None => {
+                let (encoding, stored_len) = store(range)?;
+                let source = Source::Stripe { stripe, start, stored_len };
+                start += stored_len;
+                Extent { offset, len, encoding, source, chunks }
+            }
+        };
+        push_joined(&mut extents, extent);
     }
-    (extents, wanted)
+    Ok(extents)
 }
 
 fn push_joined(extents: &mut Vec<Extent>, extent: Extent) {
