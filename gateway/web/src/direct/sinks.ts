@@ -4,7 +4,8 @@ import { encode } from "../paths";
 import saverScript from "./saver.ts?worker&url";
 
 const SCOPE = "/saving/";
-const START_LIMIT_MS = 3000;
+/** A busy device takes seconds to install it. */
+const START_LIMIT_MS = 15_000;
 /** Browsers stop a service worker that has had no event for 30 s. */
 const KEEP_ALIVE_MS = 10_000;
 
@@ -24,7 +25,8 @@ function soon(wait: (done: () => void) => void): Promise<void> {
 async function amongDownloads(name: string, size: number): Promise<Sink> {
   const { installing, waiting, active } = await navigator.serviceWorker.register(saverScript, { scope: SCOPE });
   const saver = (installing ?? waiting ?? active)!;
-  await soon((done) => (saver.onstatechange = () => void (saver.state === "activated" && done()))());
+  await soon((done) => (saver.onstatechange = () => void (/activated|redundant/.test(saver.state) && done()))());
+  if (saver.state === "redundant") throw new Error("the service worker could not be installed");
   const [{ readable, writable }, { port1, port2 }] = [new TransformStream(), new MessageChannel()];
   const address = new URL(SCOPE + crypto.randomUUID(), location.href).href;
   saver.postMessage({ address, name: encode(name), size, stream: readable }, [port2, readable]);
