@@ -129,3 +129,18 @@ impl Relay {
         knocked.ok_or_else(|| refused(format!("block server {server} does not answer here")))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn seats_are_bounded_for_each_holder_and_in_all_and_come_free_with_their_tunnels() {
+        let relay = Relay::default();
+        let take_all = |holder: usize| std::iter::from_fn(|| relay.seat(holder.to_string())).collect::<Vec<_>>();
+        let mut seats: Vec<_> = (0..MAX_TUNNELS / MAX_TUNNELS_EACH).map(take_all).collect();
+        assert!(seats.iter().all(|own| own.len() == MAX_TUNNELS_EACH) && take_all(99).is_empty());
+        seats[3].truncate(MAX_TUNNELS_EACH - 2);
+        assert_eq!([4, 3, 99].map(|holder| take_all(holder).len()), [0, 2, 2]);
+    }
+}

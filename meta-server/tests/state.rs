@@ -4,10 +4,12 @@ use dfs_common::codec;
 use dfs_common::ids::{InodeId, ServerId, SessionId, StripeId};
 use dfs_common::kv::{Kv, MemoryKv};
 use dfs_common::namespace::{Change, Extent, Kind, Name, NewInode, Op, Rights};
+use dfs_common::policy::PolicyPatch;
 use dfs_common::stripe::Layout;
 use dfs_common::trust::Authority;
 use dfs_common::wire::meta::{Batch, MetaError, Registration};
 use dfs_common::wire::status::Restore;
+use dfs_meta_server::state::policies::PolicyCommand;
 use dfs_meta_server::state::{Command, Move, Origin, Outcome, Totals, Txn, apply, job_session, keys};
 
 const SESSION: SessionId = SessionId { generation: 1, number: 1 };
@@ -302,6 +304,29 @@ fn bytes_that_many_files_share_count_once_as_live() {
     state.commit(3, &[], &[Op::Allocate { inode: InodeId(2), range: 0..1600, zero: true, extend: false }]);
     let record = Txn::new(&state.0).stripe(STRIPE).unwrap().unwrap();
     assert_eq!((state.totals().live_bytes, record.sparseness()), (100, Some(1)));
+}
+
+#[test]
+fn a_file_inherits_though_its_name_has_moved_to_where_the_job_has_been() {
+    let (state, root) = (State::new(), InodeId::ROOT);
+    let patch = Some(PolicyPatch { encrypt: Some(true), ..PolicyPatch::default() });
+    assert_eq!(state.commit(1, &[], &[create(2), create(3), Op::SetPolicy { dir: root, patch }]), Outcome::Done);
+    let mut heirs = Vec::new();
+    let note = |_, heir| {
+        heirs.extend(heir);
+        true
+    };
+    Txn::new(&state.0).scan_heirs(root, 0, note).unwrap();
+    let [first, second]: [InodeId; 2] = heirs.try_into().unwrap();
+    let pass_on_to = |heirs: &[InodeId]| {
+        state.run(Command::Policies(PolicyCommand::Inherit(heirs.into())));
+        state.run(Command::Policies(PolicyCommand::Advance(vec![root])));
+        state.totals().unpassed
+    };
+    assert_eq!(pass_on_to(&[first]), 1);
+    let link = Op::Link { dir: root, name: name(first.0), inode: second };
+    assert_eq!(state.commit(2, &[], &[remove(first.0), link, remove(second.0)]), Outcome::Done);
+    assert_eq!([pass_on_to(&[]), pass_on_to(&[second])], [1, 0]);
 }
 
 #[test]

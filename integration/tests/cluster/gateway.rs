@@ -19,7 +19,7 @@ pub fn with_gateway_of(flags: &[&str], script: &str) {
         .env("MOUNT", cluster.mount("mnt", ""))
         .env("DFS_CONFIG", cluster.config_path())
         .env("REPOSITORY", repository());
-    succeed(&mut command);
+    succeed_script(&mut command);
     succeed(&mut cluster.command(&["fsck"]));
     let log = std::fs::read_to_string(cluster.data().join("logs/gateway.log")).unwrap();
     assert!(!log.contains("panicked"), "{log}");

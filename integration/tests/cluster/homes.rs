@@ -1,6 +1,10 @@
 //! Block servers that sleep, or sit behind NAT, and planning for them.
 
 use crate::people::run;
+use crate::protocol::link;
+use crate::trust::{HOUR, enrol, invite, says};
+use dfs_common::trust::Role;
+use dfs_common::wire::enrolment::Invited;
 use dfs_integration::*;
 use serde_json::Value;
 use std::fs;
@@ -28,21 +32,27 @@ fn a_file_arrives_though_enough_of_its_servers_are_never_up_together() {
     run(&cluster, script);
 }
 
-/// Only the leader's wall clock is moved, through libfaketime: `advance HOURS` sets it so far ahead.
-fn run_with_a_movable_clock(cluster: &Cluster, script: &str) {
+/// `advance HOURS` sets the leader's clock so far ahead. `first EXPRESSION` is about `b`, the status of block-1.
+const CLOCK: &str = r#"
+    first() { dfs status --json | json "[($1) for b in it['blocks'] if b['name'] == 'block-1'][0]"; }
+    advance() {
+        echo "+$1h" > clock.new; mv clock.new clock
+        soon "(( \$(dfs status --json | json \"max(-b['clock_skew_ms'] for b in it['blocks'] if b['up']) // 3599000\") >= $1 ))"
+    }
+"#;
+
+/// Only the leader's wall clock is moved, through libfaketime.
+fn with_a_movable_clock(flags: &[&str]) -> Cluster {
+    let cluster = Cluster::start(flags);
     cluster.kill(&["meta-1"]);
     fs::write(cluster.root().join("clock"), "+0").unwrap();
-    let prelude = r#"
+    let script = r#"
         LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1) FAKETIME_TIMESTAMP_FILE=$PWD/clock FAKETIME_NO_CACHE=1 \
             FAKETIME_DONT_FAKE_MONOTONIC=1 FAKETIME_FORCE_MONOTONIC_FIX=0 "$DFS" meta-server --config data/config/meta-1.toml &>meta.log &
-        first() { dfs status --json | json "[($1) for b in it['blocks'] if b['name'] == 'block-1'][0]"; }
-        advance() {
-            echo "+$1h" > clock.new; mv clock.new clock
-            soon "(( \$(dfs status --json | json \"max(-b['clock_skew_ms'] for b in it['blocks'] if b['up']) // 3599000\") >= $1 ))"
-        }
-        soon 'dfs set repair-after off'
-    "#;
-    run(cluster, &format!("{prelude}{script}"));
+        has_heard_all() { is "$(dfs status --json | json "all(b['free_bytes'] for b in it['blocks'])")" True; }
+        soon 'dfs set repair-after off'; soon has_heard_all"#;
+    run(&cluster, script);
+    cluster
 }
 
 #[test]
@@ -57,21 +67,26 @@ fn a_stripe_moves_off_servers_that_turn_out_to_sleep_while_its_owner_works() {
         advance 78; is "$(homes)" "$before"
         signal -CONT; soon '[[ $(up) == 4 ]]'; advance 84; soon '[[ $(homes) != "$before" ]]'
         signal -STOP; dfs cat dfs:/noise | cmp - noise; signal -CONT"#;
-    run_with_a_movable_clock(&Cluster::start(&["--blocks", "4", "--ec", "1+1"]), script);
+    run(&with_a_movable_clock(&["--blocks", "4", "--ec", "1+1"]), &format!("{CLOCK}{script}"));
 }
 
-#[test]
-fn a_servers_usual_sleep_is_learnt_and_starts_no_rebuild() {
+#[tokio::test]
+async fn a_servers_usual_sleep_is_learnt_starts_no_rebuild_and_keeps_its_name() {
+    let cluster = with_a_movable_clock(&["--blocks", "7"]);
     let script = r#"
         head -c 30M /dev/urandom > noise; dfs put noise dfs:/
-        shards=$(first "b['shards']"); kill "$(<data/block-1/pid)"; soon '[[ $(first "b[\"up\"]") == False ]]'
+        shards=$(first "b['shards']"); ((shards > 0)); kill "$(<data/block-1/pid)"; soon '[[ $(first "b[\"up\"]") == False ]]'
         is "$(first "b['asleep']")" False
-        for hours in 24 48 72; do advance $hours; done
-        soon '[[ $(first "b[\"asleep\"]") == True ]]'; dfs set repair-after 1s; is "$(dfs status)" '*Asleep*block-1*'
+        hours=0; soon 'advance $((hours += 24)); [[ $(first "b[\"asleep\"]") == True ]]'; echo $hours > hours
+        dfs set repair-after 1s; is "$(dfs status)" '*Asleep*block-1*'
         soon 'dfs jobs --json | json "[j[\"state\"] for j in it if j[\"name\"] == \"cover\"]" | grep -q waiting'
-        is "$(first "b['written_off'], b['shards']" | tr -d '()')" "False, $shards"
-        advance 84; soon '[[ $(first "b[\"shards\"]") == 0 ]]'; dfs cat dfs:/noise | cmp - noise"#;
-    run_with_a_movable_clock(&Cluster::start(&["--blocks", "7"]), script);
+        is "$(first "b['written_off'], b['shards']" | tr -d '()')" "False, $shards""#;
+    run(&cluster, &format!("{CLOCK}{script}"));
+    let token = invite(&cluster, &link(&cluster), Invited::Storage, HOUR).await;
+    says(enrol(&token, Role::Block, "block-1").await, "in use");
+    let script = r#"
+        advance $(($(<hours) + 12)); soon '[[ $(first "b[\"shards\"]") == 0 ]]'; dfs cat dfs:/noise | cmp - noise"#;
+    run(&cluster, &format!("{CLOCK}{script}"));
 }
 
 #[test]

@@ -11,7 +11,7 @@ fn run(cases: &str, metas: &str) {
     let address = said.split_once("web app is at ").unwrap().1.split_once("/. ").unwrap().0;
     let mut command = bash(PLAYWRIGHT, cluster.root());
     command.env("CASES", cases).env("GATEWAY", address).env("SCRATCH", cluster.root()).env("REPOSITORY", repository());
-    succeed(command.env("MOUNT", cluster.mount("mnt", "")).env("DFS_CONFIG", cluster.config_path()));
+    succeed_script(command.env("MOUNT", cluster.mount("mnt", "")).env("DFS_CONFIG", cluster.config_path()));
     succeed(&mut cluster.command(&["fsck"]));
     let log = std::fs::read_to_string(cluster.data().join("logs/gateway.log")).unwrap();
     assert!(!log.contains("panicked"), "{log}");

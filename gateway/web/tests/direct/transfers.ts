@@ -228,7 +228,8 @@ test("a file arrives although four of its servers are never up together", async 
   await expect(waiting.getByRole("progressbar")).toBeAttached();
   signal("SIGSTOP", 4, 5, 6);
   signal("SIGCONT", 1, 2, 3);
-  await expect(waiting.getByText("Ready")).toBeVisible();
+  // The gateway rests for up to a minute between passes.
+  await expect(waiting.getByText("Ready")).toBeVisible({ timeout: 90_000 });
   signal("SIGSTOP", 1, 2, 3);
   await download(page, "rare", local, () => waiting.getByRole("link", { name: "Download" }).click());
   await waiting.getByRole("button", { name: "Remove" }).click();

@@ -228,6 +228,24 @@ test("edits that a merge left unsaved outlive their gateway", async () => {
   await until(() => read(path)).toBe("item,count\nnut,20\naxle,5\ncog,7\n");
 });
 
+test("a sheet whose keeper gave up is saved when it is tried again", async () => {
+  const gateway = await startGateway();
+  const path = put(`${alice.home}/stuck.csv`, STOCK);
+  const peer = await alice.through(gateway.url).open(path);
+  const locker = spawn("flock", [mounted(path), "-c", "echo; read line"]);
+  await once(locker.stdout, "data");
+  peer.type(1, 1, "11");
+  await peer.saved();
+  const marker = storeOf(peer).replace(/\w+$/, "open/$&");
+  await until(() => fs.existsSync(marker)).toBe(true);
+  fs.writeFileSync(marker, "stuck");
+  await gateway.kill("SIGKILL");
+  locker.stdin.end("\n");
+  expect(read(path)).toBe(STOCK);
+  fs.utimesSync(marker, 0, 0);
+  await until(() => read(path)).toBe(STOCK.replace("10", "11"));
+});
+
 test("permissions decide, also while the sheet is open", async () => {
   const [path, owner] = await stock(team);
   const editor = await bob.open(path);

@@ -70,10 +70,14 @@ export class User {
     return { status: response.status, ...(response.status !== 204 && (await response.json())) };
   }
 
-  async open(path, query = "") {
+  async open(path, query = "", tries = 20) {
     const { sheet, error } = await this.ask("GET", `/api/sheet${path}?${query}`);
     expect(error).toBeUndefined();
-    return new Peer().connect(this, `/api/sheet-live${path}?sheet=${sheet}&${query}`);
+    return new Peer().connect(this, `/api/sheet-live${path}?sheet=${sheet}&${query}`).catch((error) => {
+      // It came just as the room was ending. A browser asks again too.
+      if (tries > 1 && error.message.includes("has been closed")) return this.open(path, query, tries - 1);
+      throw error;
+    });
   }
 }
 

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 const PATIENCE: Duration = Duration::from_secs(60);
-const HOUR: Duration = Duration::from_secs(3600);
+pub const HOUR: Duration = Duration::from_secs(3600);
 const SMALL: &[&str] = &["--blocks", "2", "--ec", "1+1"];
 
 fn authority(cluster: &Cluster) -> Authority {
@@ -62,11 +62,11 @@ async fn call_block(
 }
 
 #[track_caller]
-fn says<T: Debug, E: Debug>(reply: Result<T, E>, words: &str) {
+pub fn says<T: Debug, E: Debug>(reply: Result<T, E>, words: &str) {
     assert!(reply.as_ref().is_err_and(|error| format!("{error:?}").contains(words)), "no {words:?} in {reply:?}");
 }
 
-async fn invite(cluster: &Cluster, inviter: &LeaderLink, invited: Invited, life: Duration) -> Token {
+pub async fn invite(cluster: &Cluster, inviter: &LeaderLink, invited: Invited, life: Duration) -> Token {
     let token = Token::generate(invited, cluster.config().metas, cluster.config().credential.pin().unwrap());
     inviter.call_within(PATIENCE, &MetaRequest::Invite(token.invitation(life))).await.unwrap();
     token
@@ -81,7 +81,7 @@ async fn enrol_with(token: &Token, key: &PrivateKey, role: Role, name: &str) -> 
     Ok(key.credential(&enrolled.authority, &enrolled.certificates[0]))
 }
 
-async fn enrol(token: &Token, role: Role, name: &str) -> Result<Identity, MetaError> {
+pub async fn enrol(token: &Token, role: Role, name: &str) -> Result<Identity, MetaError> {
     Ok(enrol_with(token, &PrivateKey::generate().unwrap(), role, name).await?.identity().unwrap())
 }
 

@@ -7,6 +7,7 @@ mod tour;
 use super::{mounted, run};
 use crate::rights::enrol_host;
 use dfs_client::paths::{Filesystem, Identity, Kind, Lock, OpenOptions, Result};
+use dfs_client::{Gathered, Spool};
 use dfs_integration::*;
 use std::collections::BTreeSet;
 use std::fs;
@@ -35,6 +36,7 @@ async fn the_library_acts_as_a_mount_does() {
     paths_resolve(&cluster, &fs).await;
     appends_are_whole_and_locks_exclude(&cluster, &fs, &mount).await;
     a_large_tree_is_listed_and_removed(&fs, &mount).await;
+    a_gathering_leaves_out_what_is_removed_meanwhile(&cluster, &fs, &mount).await;
     permissions_hold(&cluster, &fs).await;
     limited_credentials_stay_limited(&cluster).await;
     fs.close().await.unwrap();
@@ -57,6 +59,20 @@ async fn the_example_runs(cluster: &Cluster) {
     ] {
         assert!(said.contains(line), "{line:?} is not in: {said}");
     }
+}
+
+async fn a_gathering_leaves_out_what_is_removed_meanwhile(cluster: &Cluster, fs: &Filesystem, mount: &Path) {
+    run(
+        cluster,
+        "dfs set trash-keep 0s; cd mnt; mkdir -p going/{1..8}; head -c 300K /dev/urandom | tee going/{1..8}/f",
+    );
+    let (tree, once) = (mount.join("going"), std::sync::Once::new());
+    let spool = Spool::open(cluster.root().join("spool")).unwrap().metered(move |_| {
+        tokio::task::block_in_place(|| once.call_once(|| drop(shell("rm -r ./*; sync .", &tree))));
+        Ok(())
+    });
+    let Gathered { at_hand, missing } = fs.gather(Path::new("/going"), &spool).await.unwrap();
+    assert!((1..=300 << 10).contains(&at_hand) && missing == 0, "{at_hand} and {missing}");
 }
 
 async fn paths_resolve(cluster: &Cluster, fs: &Filesystem) {

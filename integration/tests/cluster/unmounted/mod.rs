@@ -19,5 +19,7 @@ fn mounted() -> (Cluster, PathBuf) {
 #[track_caller]
 fn run(cluster: &Cluster, script: &str) -> String {
     let script = format!("dfs() {{ \"$DFS\" \"$@\"; }}\n{script}");
-    dfs_integration::succeed(dfs_integration::bash(&script, cluster.root()).env("DFS_CONFIG", cluster.config_path()))
+    dfs_integration::succeed_script(
+        dfs_integration::bash(&script, cluster.root()).env("DFS_CONFIG", cluster.config_path()),
+    )
 }
