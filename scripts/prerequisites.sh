@@ -72,19 +72,25 @@ need_build_tools() {
   need_node
 }
 
+need_rust_linters() {
+  if ! cargo fmt --version >/dev/null 2>&1 || ! cargo clippy --version >/dev/null 2>&1; then
+    rustup component add rustfmt clippy
+  fi
+}
+
+need_crate() {
+  local name=$1 version=$2 optimisation=$3
+  [[ -x target/tools/bin/$name ]] ||
+    CARGO_PROFILE_DEV_OPT_LEVEL=$optimisation CARGO_PROFILE_DEV_DEBUG=0 CARGO_PROFILE_DEV_DEBUG_ASSERTIONS=false \
+      CARGO_PROFILE_DEV_OVERFLOW_CHECKS=false cargo install --quiet --locked --debug --root target/tools "$name@$version"
+}
+
 # Tools that no distribution packages go under target/tools.
 need_test_tools() {
   need_packages acl attr dpkg-dev e2fsprogs git libacl1-dev python3-venv rsync shellcheck sqlite3 systemd util-linux vim
   need_packages chromium curl fonts-dejavu-core iproute2 libfaketime litmus nftables procps rclone
-  if ! cargo fmt --version >/dev/null 2>&1 || ! cargo clippy --version >/dev/null 2>&1; then
-    rustup component add rustfmt clippy
-  fi
-  local tool
-  for tool in pjdfstest@0.2.2 fsx@0.3.2; do
-    [[ -x target/tools/bin/${tool%@*} ]] ||
-      CARGO_PROFILE_DEV_OPT_LEVEL=1 CARGO_PROFILE_DEV_DEBUG=0 CARGO_PROFILE_DEV_DEBUG_ASSERTIONS=false \
-        CARGO_PROFILE_DEV_OVERFLOW_CHECKS=false cargo install --quiet --locked --debug --root target/tools "$tool"
-  done
+  need_crate pjdfstest 0.2.2 0
+  need_crate fsx 0.3.2 1
   if [[ ! -x target/tools/python/bin/ruff ]]; then
     python3 -m venv target/tools/python
     target/tools/python/bin/pip install --quiet --disable-pip-version-check 'ruff==0.14.*'
