@@ -164,7 +164,8 @@ impl State {
                 purse.shortage.take_if(|_| purse.asked != Amount::ZERO);
             } else if is_sure || is_overdue {
                 let dry = (purse.asked - purse.credit).each(Amount { bytes: 1, files: 1 }, u64::min);
-                (purse.refusal, purse.shortage) = (Some((now, dry)), None);
+                // A caller that still waits asks again. Asking for one that has gone would leave a refusal for a later one.
+                (purse.refusal, purse.shortage, purse.needed) = (Some((now, dry)), None, Amount::ZERO);
             } else {
                 short.push(account);
                 continue;
