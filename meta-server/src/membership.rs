@@ -37,6 +37,12 @@ pub fn members(server: &Server) -> Vec<(Member, bool)> {
     stored.nodes().map(|(id, member)| (server.directory.locate(member), votes(*id))).collect()
 }
 
+/// A newcomer's vote counts only once the group can do without a majority of the members from before it came.
+pub fn is_established(server: &Server, id: ServerId) -> bool {
+    let committed = server.raft.server_metrics().borrow_watched().committed_membership_config.clone();
+    committed.get_joint_config().first().is_some_and(|voters| voters.contains(&node(id)))
+}
+
 pub fn addresses(server: &Server) -> Vec<String> {
     members(server).into_iter().map(|(member, _)| member.address).collect()
 }

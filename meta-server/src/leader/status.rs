@@ -86,6 +86,7 @@ impl Leader {
         let status = |(Member { id, name, address }, voter): (Member, bool)| {
             let heard = answered.get(&id.0.into()).and_then(Option::as_ref);
             let up = id == self.server.member.id || heard.is_some_and(|at| at.elapsed() < SILENT_AFTER);
+            let voter = voter && membership::is_established(&self.server, id);
             let mut status = MetaStatus { id, name, address, up, voter, ..MetaStatus::default() };
             if let Some((presence, at)) = presences.iter().find(|(presence, _)| presence.member.id == id) {
                 (status.host, status.version) = (presence.host.clone(), presence.version.clone());
