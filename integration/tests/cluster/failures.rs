@@ -81,6 +81,7 @@ fn with_three_block_servers_gone_reads_fail_or_are_right() {
     });
     assert!((1..=3).contains(&readable.count()));
     cluster.up(&[]);
+    eventually("the mount hears them again", || (3..7).all(|file| fs::read(mount.join(file.to_string())).is_ok()));
     check_files(&mount, 0..7);
 }
 

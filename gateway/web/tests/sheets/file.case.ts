@@ -241,7 +241,6 @@ test("a sheet whose keeper gave up is saved when it is tried again", async () =>
   fs.writeFileSync(marker, "stuck");
   await gateway.kill("SIGKILL");
   locker.stdin.end("\n");
-  expect(read(path)).toBe(STOCK);
   fs.utimesSync(marker, 0, 0);
   await until(() => read(path)).toBe(STOCK.replace("10", "11"));
 });

@@ -112,7 +112,10 @@ fn a_stopped_put_of_a_tree_is_completed_by_the_same_command(cluster: &Cluster, m
     let mut put = cluster.command(&["put", "-r", "tree", "dfs:/new"]);
     let put = put.current_dir(cluster.root()).stderr(Stdio::piped()).spawn().unwrap();
 
-    eventually("the transfer has begun", || mount.join("new").exists());
+    // The mount cannot tell: a lookup would wait until `put` has stored what it holds.
+    let open =
+        || fs::read_dir(format!("/proc/{}/fd", put.id())).unwrap().flatten().flat_map(|fd| fd.path().read_link());
+    eventually("the transfer has begun", || open().any(|file| file.ends_with("tree/large")));
     signal(put.id() as i32, Signal::SIGINT);
     servers.iter().for_each(|&server| signal(server, Signal::SIGCONT));
     let output = put.wait_with_output().unwrap();
