@@ -117,7 +117,7 @@ def case_attributes_are_fresh_while_the_other_mount_keeps_looking(a, b):
             os.truncate(a / "f", turn)
             os.chmod(a / "f", turn)
             seen = (b / "f").stat()
-            assert (seen.st_size, seen.st_mode & 0o777) == (turn, turn)
+            assert (seen.st_size, seen.st_mode & 0o777) == (turn, turn), (turn, seen, (b / "f").stat())
 
 
 def case_a_file_first_seen_during_a_change_is_fresh(a, b):

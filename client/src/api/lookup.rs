@@ -55,7 +55,11 @@ impl State {
         let (now, has_kernel) = (self.now, self.cache.has_kernel);
         let node = self.cache.node(id).ok_or(Refusal::Stale)?;
         node.used_at = now;
-        let valid_until = if has_kernel && node.is_staying() { self.session.valid_until.min(now + life) } else { now };
+        // The kernel marks new attributes valid before it has stored them, and shows the old ones meanwhile unless those
+        // had expired. So it keeps none of a file that others keep changing, unless reads need them.
+        let is_restless = now < node.kernel.contended_until && node.opens == 0 && !inode.is_directory();
+        let is_kept = has_kernel && node.is_staying() && !is_restless;
+        let valid_until = if is_kept { self.session.valid_until.min(now + life) } else { now };
         node.kernel.attributes_until = node.kernel.attributes_until.max(valid_until);
         Ok(Stat { id, inode, valid_until })
     }

@@ -12,8 +12,9 @@ pub struct KernelView {
     pub lookups: u64,
     pub attributes_until: Moment,
     pub introduced_until: Moment,
-    /// Of a directory: until when the kernel may have its names, and until when it is given no more.
+    /// Of a directory: until when the kernel may have its names.
     pub names_until: Moment,
+    /// Until when it keeps no more names of a directory, or attributes of a closed file, as another mount changes it.
     pub contended_until: Moment,
     /// Its pages have been dropped since it last went without a lease.
     pub pages_fresh: bool,

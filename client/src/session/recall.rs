@@ -9,9 +9,9 @@ use std::time::Duration;
 
 /// The kernel counts a name's life in timer ticks, and from when its caller next runs.
 const KERNEL_SLACK: Duration = Duration::from_millis(30);
-/// How long the kernel gets no names from a directory that another mount changes.
-const DIRECTORY_CONTENDED: Duration = Duration::from_secs(10);
-/// And none from any directory, once a recall has had to wait for them: two mounts may be at work on one tree.
+/// How long the kernel keeps no names of a directory, or attributes of a closed file, that another mount changes.
+const INODE_CONTENDED: Duration = Duration::from_secs(10);
+/// And no names of any directory, once a recall has had to wait for them: two mounts may be at work on one tree.
 const MOUNT_CONTENDED: Duration = Duration::from_secs(3);
 
 /// The longest that a recall waits for the kernel to repeat its reads.
@@ -59,7 +59,7 @@ impl Core {
                 self.finish(&mut state, inode, Hold::Shared);
                 return Some(());
             }
-            node.kernel.contended_until = now + DIRECTORY_CONTENDED;
+            node.kernel.contended_until = now + INODE_CONTENDED;
             let names_live = (node.kernel.names_until + KERNEL_SLACK).since(now);
             if !names_live.is_zero() {
                 state.cache.contended_until = now + MOUNT_CONTENDED;

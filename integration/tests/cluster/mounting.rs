@@ -74,6 +74,19 @@ fn a_mount_made_before_its_servers_waits_for_them() {
 }
 
 #[test]
+fn the_kernel_keeps_no_attributes_of_a_file_that_another_mount_keeps_changing() {
+    let cluster = Cluster::start(&["--blocks", "3", "--ec", "2+1"]);
+    let (a, b) = (cluster.mount("a", ""), cluster.mount("b", "metrics=127.0.0.1:0"));
+    shell("touch a/f; stat b/f; chmod 600 a/f", cluster.root());
+    (0..200)
+        .for_each(|_| assert_eq!(fs::metadata(b.join("f")).unwrap().mode(), fs::metadata(a.join("f")).unwrap().mode()));
+    let metrics = get(&b, "/metrics");
+    let asked =
+        metrics.lines().find_map(|line| line.strip_prefix("dfs_mount_operation_seconds_count{op=\"getattr\"} "));
+    assert!(asked.unwrap().parse::<u32>().unwrap() >= 199, "{metrics}");
+}
+
+#[test]
 fn top_and_the_metrics_show_what_a_mount_does() {
     let cluster = Cluster::start(&[]);
     let (a, b) = (cluster.mount("a", ""), cluster.mount("b", "metrics=127.0.0.1:0"));
