@@ -41,6 +41,16 @@ async function formatted(dir?, mode?) {
   return [path, peer];
 }
 
+/** It is open through a gateway of its own, and its file is locked until `locker` gets a line. */
+async function unsavable(name) {
+  const gateway = await startGateway();
+  const path = put(`${alice.home}/${name}`, STOCK);
+  const peer = await alice.through(gateway.url).open(path);
+  const locker = spawn("flock", [mounted(path), "-c", "echo; read line"]);
+  await once(locker.stdout, "data");
+  return { gateway, path, peer, locker };
+}
+
 async function isBold(path, user = alice) {
   const peer = await user.open(path);
   peer.close();
@@ -213,11 +223,7 @@ test("a viewer cannot change how a clear file is read, and a sheet is encrypted"
 });
 
 test("edits that a merge left unsaved outlive their gateway", async () => {
-  const gateway = await startGateway();
-  const path = put(`${alice.home}/waiting.csv`, STOCK);
-  const peer = await alice.through(gateway.url).open(path);
-  const locker = spawn("flock", [mounted(path), "-c", "echo; read line"]);
-  await once(locker.stdout, "data");
+  const { gateway, path, peer, locker } = await unsavable("waiting.csv");
   remove(peer.sheet, "rows", 1, 1);
   await peer.saved();
   fs.appendFileSync(mounted(path), "axle,5\n");
@@ -229,11 +235,7 @@ test("edits that a merge left unsaved outlive their gateway", async () => {
 });
 
 test("a sheet whose keeper gave up is saved when it is tried again", async () => {
-  const gateway = await startGateway();
-  const path = put(`${alice.home}/stuck.csv`, STOCK);
-  const peer = await alice.through(gateway.url).open(path);
-  const locker = spawn("flock", [mounted(path), "-c", "echo; read line"]);
-  await once(locker.stdout, "data");
+  const { gateway, path, peer, locker } = await unsavable("stuck.csv");
   peer.type(1, 1, "11");
   await peer.saved();
   const marker = storeOf(peer).replace(/\w+$/, "open/$&");
